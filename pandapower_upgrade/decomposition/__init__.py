@@ -1,0 +1,1 @@
+"""The Benders loop, its stopping rules and its progress."""

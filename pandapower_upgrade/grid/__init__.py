@@ -1,0 +1,1 @@
+"""From a net to frozen arrays. The only user of pandapower's private functions."""

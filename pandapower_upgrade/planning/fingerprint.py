@@ -1,0 +1,32 @@
+"""Tells whether a net is the one that a plan was made for."""
+
+from __future__ import annotations
+
+import hashlib
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pandapower_upgrade.tables.schema import column
+
+# The build of the grid. How it is run (powers, taps, switch positions) may change between planning and applying.
+BUILD = {
+    "bus": ["vn_kv"],
+    "line": ["from_bus", "to_bus", "length_km", "r_ohm_per_km", "x_ohm_per_km", "max_i_ka", "parallel"],
+    "trafo": ["hv_bus", "lv_bus", "sn_mva", "vk_percent", "parallel"],
+    "trafo3w": ["hv_bus", "mv_bus", "lv_bus", "sn_hv_mva", "vk_hv_percent"],
+    "impedance": ["from_bus", "to_bus", "xft_pu"],
+    "switch": ["bus", "element"],
+    **{et: ["bus"] for et in ("ext_grid", "gen", "sgen", "load", "storage", "shunt")},
+}
+
+
+def fingerprint(net: pandapowerNet) -> str:
+    digest = hashlib.sha256()
+    for et, names in BUILD.items():
+        order = np.argsort(net[et].index.to_numpy())
+        digest.update(net[et].index.to_numpy("<i8")[order].tobytes())
+        for name in names:
+            # Single precision, so that the rounding of file formats does not count as a change.
+            digest.update((column(net[et], name, -1)[order] + 0.0).astype("<f4").tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,150 @@
+"""The master problem: the cheapest choice of options that no cut excludes."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pandapower_upgrade.arrays import Bools, Floats, Ints, starts
+from pandapower_upgrade.decomposition.progress import Progress
+from pandapower_upgrade.grid.states import States
+from pandapower_upgrade.planning.choices import Choices
+from pandapower_upgrade.solvers import highs
+from pandapower_upgrade.tables.constraints import Constraints
+
+NEGLIGIBLE = 1e-8  # a coefficient this small, beside a largest of 1, moves to the right-hand side
+SAFETY = 1e-9  # against rounding in a cut's right-hand side
+CLEARLY = 2e-5  # a cut that a point passes by less may let it through HiGHS's tolerances
+CORE_COLUMNS = 30
+GUESS_NODES = 200
+
+
+class Cut(NamedTuple):
+    """values · x[columns] ≤ upper, for every plan that works and costs no more than the best one known."""
+
+    columns: Ints
+    values: Floats
+    upper: float
+
+    @classmethod
+    def scaled(cls, coefficients: Floats, upper: float) -> Cut:
+        scale = np.abs(coefficients).max() or abs(upper) or 1.0
+        values = coefficients / scale
+        small = np.abs(values) < NEGLIGIBLE
+        upper = upper / scale - np.minimum(values[small], 0).sum()
+        return cls(np.flatnonzero(~small), values[~small], upper + SAFETY * (1 + abs(upper)))
+
+    @classmethod
+    def over_states(cls, values: Floats, states: States, columns: Ints, size: int) -> Cut | None:
+        """The cut that the values of the chosen states add up to at most 0. None if that says nothing.
+
+        An infinite value marks a state that is ruled out anyway.
+        """
+        first, finite = states.start[:-1], np.isfinite(values)
+        if np.isnan(values).any() or not np.logical_or.reduceat(finite, first).all():
+            return None
+        most = np.maximum.reduceat(np.where(finite, values, -np.inf), first)
+        if (surplus := most.sum()) <= 0:
+            return None
+        # A state that meets the cut whatever the others do need not meet it by more; that tightens the LP.
+        relief = np.where(finite, np.minimum(most[states.piece] - values, surplus), 0)
+        return cls.scaled(-np.bincount(columns, relief, size), -surplus)
+
+    def excludes(self, x: Floats) -> bool:
+        return bool(self.values @ x[self.columns] > self.upper + CLEARLY)
+
+
+class Relaxed(NamedTuple):
+    x: Floats
+    bound: float
+    extra_cost: Floats  # every plan costs at least `bound` plus this for each of its columns
+
+
+class Master:
+    def __init__(self, choices: Choices, constraints: Constraints, progress: Progress) -> None:
+        self.choices, self.constraints, self.progress = choices, constraints, progress
+        self.cuts: dict[Hashable, Cut] = {}
+        self.guides: dict[Hashable, Cut] = {}  # rows that predict well what works, but prove nothing
+        cost = choices.options.cost
+        self._unit = float(np.median(cost[cost > 0])) if cost.any() else 1.0  # HiGHS's tolerances are absolute
+
+    def exclude(self, selected: Bools) -> None:
+        """Cut off this one selection."""
+        signs = np.where(selected, 1.0, -1.0)
+        self.cuts[selected.tobytes()] = cut = Cut(np.arange(len(selected)), signs, selected.sum() - 1.0)
+        self.guides[selected.tobytes()] = cut._replace(upper=cut.upper + 0.5)
+
+    def relax(self) -> Relaxed | None:
+        return self._relax(*self._programme(self.cuts.values(), self.choices.allowed))
+
+    def solve(self, gap: float, start: Bools | None) -> tuple[float, list[Bools]]:
+        """A lower bound, and the selections met on the way to it, cheapest first."""
+        return self._solve(*self._programme(self.cuts.values(), self.choices.allowed), gap, start, None)
+
+    def guess(self, gap: float) -> list[Bools]:
+        """Selections that are likely to work: the best under the guides, among the columns that the LP favours."""
+        rows = [guide._replace(upper=guide.upper - CLEARLY) for guide in self.guides.values()]
+        if self.choices.exhausted or (relaxed := self._relax(*self._programme(rows, self.choices.allowed))) is None:
+            return []
+        used = relaxed.x > 1e-6
+        split = self.choices.neighbours(used & (relaxed.x < 1 - 1e-6))
+        dearness = np.sort(relaxed.extra_cost[self.choices.allowed & ~used & ~split])
+        core = used | split | (relaxed.extra_cost <= dearness[:CORE_COLUMNS].max(initial=0))
+        core[self.choices.one :] = True
+        return self._solve(*self._programme(rows, core & self.choices.allowed), gap, None, GUESS_NODES)[1][:1]
+
+    def _relax(self, programme: highs.Programme, live: Ints) -> Relaxed | None:
+        # The links imply x ≤ 1. Leaving that bound out keeps all reduced costs on one side.
+        unbounded = programme._replace(upper=np.where(live == self.choices.one, 1, np.inf))
+        if (solution := highs.solve_linear(unbounded, self.progress.remaining_s)) is None:
+            return None
+        bound, reduced = highs.dual_bound(programme, solution.duals)
+        reduced[live == self.choices.one] = 0
+        return Relaxed(self._full(solution.x, live), bound * self._unit, self._full(reduced.clip(0), live) * self._unit)
+
+    def _solve(
+        self, programme: highs.Programme, live: Ints, gap: float, start: Bools | None, max_nodes: int | None
+    ) -> tuple[float, list[Bools]]:
+        count = len(self.choices.options)
+        if self.choices.exhausted:
+            return np.inf, []
+        if not (live < count).any():  # HiGHS would treat it as a linear programme, and report no bound
+            activity = programme.matrix @ self.choices.vector(nothing := np.zeros(count, dtype=bool))[live]
+            holds = (activity <= programme.row_upper + CLEARLY / 2) & (activity >= programme.row_lower - CLEARLY / 2)
+            return (0.0, [nothing]) if holds.all() else (np.inf, [])
+        found = highs.solve_integer(
+            programme,
+            live < count,
+            gap=gap,
+            time_limit_s=self.progress.remaining_s,
+            interrupted=self.progress.poll,
+            start=None if start is None else self.choices.vector(start)[live],
+            max_nodes=max_nodes,
+        )
+        selections = [self._full(point, live)[:count] > 0.5 for point in found.points]
+        return found.bound * self._unit, list({selected.tobytes(): selected for selected in selections}.values())
+
+    def _full(self, values: Floats, live: Ints) -> Floats:
+        full = np.zeros(len(self.choices))
+        full[live] = values
+        return full
+
+    def _programme(self, cuts: Collection[Cut], usable: Bools) -> tuple[highs.Programme, Ints]:
+        choices, rules = self.choices, self.constraints
+        values = np.concatenate([np.zeros(0), *(cut.values for cut in cuts)])
+        columns = np.concatenate([np.zeros(0, dtype=np.int64), *(cut.columns for cut in cuts)])
+        rows = sparse.csr_matrix(
+            (values, columns, starts([len(cut.values) for cut in cuts])), (len(cuts), len(choices))
+        )
+        wide = sparse.csr_matrix(
+            (rules.matrix.data, rules.matrix.indices, rules.matrix.indptr), (len(rules.upper), len(choices))
+        )
+        live = np.flatnonzero(usable)
+        matrix = sparse.vstack([choices.links, wide, rows], format="csr")[:, live]
+        upper = np.concatenate([np.zeros(choices.links.shape[0]), rules.upper, [cut.upper for cut in cuts]])
+        lower = np.where(np.arange(len(upper)) < choices.links.shape[0], 0, -np.inf)
+        cost = np.pad(choices.options.cost / self._unit, (0, len(choices) - len(choices.options)))[live]
+        return highs.Programme(cost, matrix, lower, upper, 1.0 * (live == choices.one), np.ones(len(live))), live

@@ -1,0 +1,1 @@
+"""Cuts for radial grids with fixed injections, at the price of a power flow each."""

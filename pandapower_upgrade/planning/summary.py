@@ -1,0 +1,91 @@
+"""How results print, in a terminal and in a notebook."""
+
+from __future__ import annotations
+
+import textwrap
+from html import escape
+from typing import NamedTuple
+
+import pandas as pd
+
+MAX_ROWS = 60
+WIDTH = 118
+
+
+class Table(NamedTuple):
+    title: str
+    cells: pd.DataFrame  # of text
+    remarks: list[str] | None = None  # one below each row
+    numeric: tuple[str, ...] = ()  # columns that align right
+
+
+class Summary(NamedTuple):
+    headline: str
+    tables: list[Table]
+    notes: list[str]
+
+    def text(self) -> str:
+        blocks = [_wrap(self.headline), *map(_as_text, self.tables)]
+        if self.notes:
+            blocks.append("\n".join(_wrap(note, "- ", "  ") for note in self.notes))
+        return "\n\n".join(blocks)
+
+    def html(self) -> str:
+        first, _, rest = self.headline.partition("\n")
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        tables = "".join(map(_as_html, self.tables))
+        return f"<div><p><b>{escape(first)}</b><br>{escape(rest)}</p>{tables}<ul>{notes}</ul></div>"
+
+
+def amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 10_000 or value == round(value) else f"{value:,.2f}"
+
+
+def worst_violations(violations: pd.DataFrame, title: str = "The worst case of each limit") -> Table:
+    ranked = violations.assign(excess=(violations.value - violations.limit).abs())
+    ranked = ranked.sort_values(["kind", "excess"], ascending=[True, False], kind="stable")
+    worst = ranked.drop_duplicates(["et", "element", "kind"])
+    rows = [
+        (
+            "the net" if pd.isna(row.et) else f"{row.et} {row.element}",
+            row.kind,
+            *("" if pd.isna(row.value) else f"{number:.5g}" for number in (row.value, row.limit)),
+            row.scenario,
+        )
+        for row in worst.itertuples()
+    ]
+    return Table(
+        title, pd.DataFrame(rows, columns=["element", "kind", "value", "limit", "scenario"]), None, ("value", "limit")
+    )
+
+
+def _wrap(text: str, first: str = "", later: str = "") -> str:
+    return "\n".join(
+        textwrap.fill(line, WIDTH, initial_indent=first, subsequent_indent=later) for line in text.split("\n")
+    )
+
+
+def _as_text(table: Table) -> str:
+    shown = table.cells.head(MAX_ROWS)
+    widths = {name: max(len(name), shown[name].str.len().max()) for name in shown}
+
+    def line(cells: tuple) -> str:
+        aligned = (
+            cell.rjust(widths[name]) if name in table.numeric else cell.ljust(widths[name])
+            for name, cell in zip(widths, cells, strict=True)
+        )
+        return "  " + "  ".join(aligned).rstrip()
+
+    lines = [f"{table.title}:", line(tuple(widths))]
+    for position, cells in enumerate(shown.itertuples(index=False)):
+        lines.append(line(cells))
+        if table.remarks:
+            lines.append(_wrap(table.remarks[position], " " * 10, " " * 10))
+    if hidden := len(table.cells) - len(shown):
+        lines.append(f"  ... and {hidden:,} more")
+    return "\n".join(lines)
+
+
+def _as_html(table: Table) -> str:
+    cells = table.cells.assign(reason=table.remarks) if table.remarks else table.cells
+    return f"<p>{escape(table.title)}:</p>{cells.to_html(index=False, max_rows=MAX_ROWS, border=0)}"

@@ -1,0 +1,90 @@
+"""What a policy makes of a candidate: the limits that break, and how near each scenario comes to one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pandapower_upgrade.arrays import Floats, Ints, take
+from pandapower_upgrade.grid.monitors import TABLES
+from pandapower_upgrade.grid.study import Study
+
+NO_SOLUTION = -1  # in place of a monitor
+KINDS = ("max_vm_pu", "min_vm_pu", "max_loading_percent", "supply", "convergence")
+OVERVOLTAGE, UNDERVOLTAGE, OVERLOAD, SUPPLY, CONVERGENCE = range(5)
+# How violations of different kinds compare: 1 % of voltage weighs as much as 10 % of loading.
+_WEIGHT = np.array([10.0, 10.0, 1.0, 10.0, 1000.0])
+
+
+class Violations(NamedTuple):
+    scenario: Ints
+    monitor: Ints
+    kind: Ints
+    value: Floats  # p.u., or share of the rating; NaN where there is none
+    limit: Floats
+
+    @property
+    def severity(self) -> Floats:
+        return _WEIGHT[self.kind] * np.where(self.kind >= SUPPLY, 1, np.abs(self.value - self.limit))
+
+    def worst_by_limit(self) -> Violations:
+        """For each limit, the scenario that breaks it most; the most severe first."""
+        order = np.argsort(-self.severity, kind="stable")
+        _, first = np.unique((self.monitor * len(KINDS) + self.kind)[order], return_index=True)
+        return take(self, order[np.sort(first)])
+
+
+NONE = Violations(*np.zeros((3, 0), dtype=np.int64), *np.zeros((2, 0)))
+
+
+@dataclass(frozen=True)
+class Verdict:
+    violations: Violations
+    scenarios: Ints  # those that were run
+    stress: Floats  # 3 × scenarios: largest excess of voltage upwards, downwards, and of loading
+
+    @property
+    def ok(self) -> bool:
+        return not len(self.violations.kind)
+
+    @cached_property
+    def severity(self) -> float:
+        return float(self.violations.severity.sum())
+
+    def most_stressed(self) -> Ints:
+        return np.unique(self.scenarios[self.stress.argmax(axis=1)])
+
+
+def tabulate(study: Study, violations: Violations) -> pd.DataFrame:
+    """A row for each violation, in the units of pandapower's tables."""
+    scenario, monitor, kind, value, limit = violations
+    unit, located = np.where(kind == OVERLOAD, 100.0, 1.0), monitor != NO_SOLUTION
+    codes, names = pd.factorize(study.scenarios.names.astype(str) if len(scenario) else np.array([], dtype=object))
+    columns = {
+        "scenario": pd.Categorical.from_codes(codes[scenario], names, validate=False),
+        "et": pd.Categorical.from_codes(np.where(located, study.monitors.table[monitor], -1), TABLES, validate=False),
+        "element": pd.arrays.IntegerArray(study.monitors.element[monitor], ~located),
+        "kind": pd.Categorical.from_codes(kind, KINDS, validate=False),
+        "value": value * unit,
+        "limit": limit * unit,
+    }
+    return pd.DataFrame(columns, copy=False)
+
+
+def describe(study: Study, violations: Violations, position: int = 0) -> str:
+    """One violation as a clause."""
+    scenario, monitor, kind, value, limit = (column[position] for column in violations)
+    where, what = f"in scenario '{study.scenarios.names[scenario]}'", study.monitors.label(monitor)
+    if kind == CONVERGENCE:
+        return f"there is no operating point {where}"
+    if kind == SUPPLY:
+        return f"{what} is not supplied {where}"
+    if kind == OVERLOAD:
+        digits = 1 if value - limit > 1e-3 else 4
+        return f"{what} is loaded to {100 * value:.{digits}f} % (limit {100 * limit:g} %) {where}"
+    digits = 4 if abs(value - limit) > 1e-4 else 6
+    return f"{what} {'rises' if kind == OVERVOLTAGE else 'falls'} to {value:.{digits}f} p.u. (limit {limit:g}) {where}"

@@ -1,0 +1,108 @@
+"""Linear and mixed-integer programmes on HiGHS."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pandapower_upgrade.arrays import Bools, Floats
+from pandapower_upgrade.errors import SolverError
+
+Status = highspy.HighsModelStatus
+_STOPPED = (Status.kTimeLimit, Status.kInterrupt, Status.kSolutionLimit, Status.kIterationLimit)
+
+
+class Programme(NamedTuple):
+    """Minimise cost·x with row_lower ≤ matrix·x ≤ row_upper and lower ≤ x ≤ upper."""
+
+    cost: Floats
+    matrix: sparse.csr_matrix
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+
+
+class LinearSolution(NamedTuple):
+    x: Floats
+    duals: Floats
+
+
+class IntegerSolutions(NamedTuple):
+    points: list[Floats]  # the best first
+    bound: float  # inf if there is no solution
+    finished: bool
+
+
+def _load(programme: Programme, time_limit_s: float, integer: Bools | None = None) -> highspy.Highs:
+    solver, matrix = highspy.Highs(), programme.matrix
+    _set(solver, output_flag=False, time_limit=max(float(time_limit_s), 1e-3))
+    kinds = np.zeros(matrix.shape[1], dtype=np.int32) if integer is None else integer.astype(np.int32)
+    shape = matrix.shape[1], matrix.shape[0], matrix.nnz, int(highspy.MatrixFormat.kRowwise), 1, 0.0
+    limits = programme.lower, programme.upper, programme.row_lower, programme.row_upper
+    status = solver.passModel(*shape, programme.cost, *limits, matrix.indptr, matrix.indices, matrix.data, kinds)
+    if status == highspy.HighsStatus.kError:
+        raise SolverError("HiGHS refused a model.")
+    return solver
+
+
+def _set(solver: highspy.Highs, **options: Any) -> None:
+    for name, value in options.items():
+        if solver.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            raise SolverError(f"HiGHS refused the option {name}={value!r}.")
+
+
+def solve_linear(programme: Programme, time_limit_s: float) -> LinearSolution | None:
+    """The optimum, or None if there is none or HiGHS did not reach it. None proves nothing."""
+    solver = _load(programme, time_limit_s)
+    solver.run()
+    if solver.getModelStatus() != Status.kOptimal:
+        return None
+    solution = solver.getSolution()
+    return LinearSolution(np.array(solution.col_value), np.array(solution.row_dual))
+
+
+def dual_bound(programme: Programme, duals: Floats) -> tuple[float, Floats]:
+    """A lower bound that holds whatever the duals are, and the reduced costs that go with it."""
+    side = np.where(duals > 0, programme.row_lower, programme.row_upper)
+    duals, side = np.where(np.isfinite(side), duals, 0), np.where(np.isfinite(side), side, 0)
+    reduced = programme.cost - programme.matrix.T @ duals
+    corner = np.where(reduced > 0, programme.lower, np.where(reduced < 0, programme.upper, 0))
+    return float(duals @ side + reduced @ corner), reduced
+
+
+def solve_integer(
+    programme: Programme,
+    integer: Bools,
+    *,
+    gap: float,
+    time_limit_s: float,
+    interrupted: Callable[[], bool],
+    start: Floats | None = None,
+    max_nodes: int | None = None,
+) -> IntegerSolutions:
+    solver = _load(programme, time_limit_s, integer)
+    _set(solver, mip_rel_gap=gap, mip_abs_gap=0.0, mip_improving_solution_save=True)
+    # These heuristics cost more than they find on knapsack-like masters. Older versions lack the switches.
+    for heuristic in ("feasibility_jump", "rins", "rens", "root_reduced_cost"):
+        solver.setOptionValue(f"mip_heuristic_run_{heuristic}", False)
+    if max_nodes is not None:
+        _set(solver, mip_max_nodes=max_nodes)
+    if start is not None:
+        solver.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+    # Python handles Ctrl-C only while it runs; this callback gives it the chance.
+    solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(interrupted()))
+    solver.run()
+    status, info = solver.getModelStatus(), solver.getInfo()
+    if status == Status.kInfeasible:
+        return IntegerSolutions([], np.inf, finished=True)
+    if status != Status.kOptimal and status not in _STOPPED:
+        raise SolverError(f"HiGHS ended with the status '{solver.modelStatusToString(status)}'.")
+    points = [np.array(saved.col_value) for saved in reversed(solver.getSavedMipSolutions())]
+    if info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible):
+        points.insert(0, np.array(solver.getSolution().col_value))
+    return IntegerSolutions(points, info.mip_dual_bound, finished=status == Status.kOptimal)

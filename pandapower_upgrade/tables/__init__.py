@@ -1,0 +1,1 @@
+"""What lives on the net: options, constraints and scenarios, and their validation."""

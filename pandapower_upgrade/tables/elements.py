@@ -1,0 +1,145 @@
+"""What pandapower's element tables must hold, and the check that a net's do."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pandapower_upgrade.arrays import Bools, Floats
+from pandapower_upgrade.errors import Findings
+from pandapower_upgrade.tables.schema import column, numbers
+
+DEFAULT_MIN_VM_PU, DEFAULT_MAX_VM_PU, DEFAULT_MAX_LOADING_PERCENT = 0.9, 1.1, 100.0
+
+Rule = tuple[str, Callable[[Floats], Bools]]
+NUMBER: Rule = ("a finite number", np.isfinite)
+POSITIVE: Rule = ("a positive number", lambda values: np.isfinite(values) & (values > 0))
+FLAG: Rule = ("True or False", lambda values: (values == 0) | (values == 1))
+COUNT: Rule = ("a whole number of at least 1", lambda values: (values >= 1) & (values == np.round(values)))
+RATING: Rule = ("positive, or empty for no rating", lambda values: ~(values <= 0))
+LIMIT: Rule = ("at least 0, or empty for the default", lambda values: ~(values < 0))
+
+
+def _rules(rule: Rule, names: str) -> dict[str, Rule]:
+    return dict.fromkeys(names.split(), rule)
+
+
+_POWER = _rules(NUMBER, "p_mw q_mvar scaling")
+_PHASES = _rules(NUMBER, "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling")
+_WARD = _rules(NUMBER, "ps_mw qs_mvar pz_mw qz_mvar")
+_LOADING = {"max_loading_percent": LIMIT}
+RULES: dict[str, dict[str, Rule]] = {
+    "bus": {"vn_kv": POSITIVE, "min_vm_pu": LIMIT, "max_vm_pu": LIMIT},
+    "line": {"length_km": POSITIVE, "df": POSITIVE, "parallel": COUNT, "max_i_ka": RATING, **_LOADING}
+    | _rules(NUMBER, "r_ohm_per_km x_ohm_per_km c_nf_per_km g_us_per_km"),
+    "trafo": {"parallel": COUNT, **_LOADING}
+    | _rules(POSITIVE, "sn_mva vn_hv_kv vn_lv_kv df")
+    | _rules(NUMBER, "vk_percent vkr_percent pfe_kw i0_percent shift_degree"),
+    "trafo3w": _LOADING
+    | _rules(POSITIVE, "sn_hv_mva sn_mv_mva sn_lv_mva vn_hv_kv vn_mv_kv vn_lv_kv")
+    | _rules(NUMBER, "vk_hv_percent vk_mv_percent vk_lv_percent vkr_hv_percent vkr_mv_percent vkr_lv_percent"),
+    "impedance": {"sn_mva": POSITIVE} | _rules(NUMBER, "rft_pu xft_pu rtf_pu xtf_pu"),
+    "switch": {"closed": FLAG},
+    "load": _POWER | _rules(NUMBER, "const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent"),
+    "sgen": _POWER,
+    "storage": _POWER,
+    "motor": _rules(NUMBER, "pn_mech_mw loading_percent scaling") | _rules(POSITIVE, "cos_phi efficiency_percent"),
+    "asymmetric_load": _PHASES,
+    "asymmetric_sgen": _PHASES,
+    "shunt": _rules(NUMBER, "p_mw q_mvar step"),
+    "ward": _WARD,
+    "xward": _WARD | {"vm_pu": POSITIVE} | _rules(NUMBER, "r_ohm x_ohm"),
+    "ext_grid": {"vm_pu": POSITIVE, "va_degree": NUMBER},
+    "gen": {"vm_pu": POSITIVE} | _rules(NUMBER, "p_mw scaling"),
+    "dcline": _rules(NUMBER, "p_mw loss_percent loss_mw") | _rules(POSITIVE, "vm_from_pu vm_to_pu"),
+}
+BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+RATED = ("line", "trafo", "trafo3w")
+SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+# Columns that pandapower adds only once a row uses them.
+_POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+OPTIONAL_COLUMNS: dict[str, tuple[str, ...]] = {
+    "bus": ("min_vm_pu", "max_vm_pu"),
+    **dict.fromkeys(RATED, ("max_loading_percent",)),
+    **dict.fromkeys(("load", "sgen", "storage", "gen", "ext_grid"), _POWER_LIMITS),
+}
+
+
+def rule_for(et: str, name: str) -> Rule | None:
+    return FLAG if name == "in_service" else RULES[et].get(name)
+
+
+def suggestion(word: Any, known: Any) -> str:
+    """The remedy for a misspelt name."""
+    known = [str(name) for name in known]
+    close = get_close_matches(str(word), known, n=1)
+    return f"Did you mean {close[0]!r}? Correct the name" if close else f"Use one of {', '.join(known[:40])}"
+
+
+def check_table_name(et: Any, findings: Findings) -> bool:
+    if isinstance(et, str) and et in RULES:
+        return True
+    findings.add(f"net.{et}", None, "is no element table that can be changed", suggestion(et, RULES))
+    return False
+
+
+def check_column_name(net: pandapowerNet, et: str, name: Any, findings: Findings) -> bool:
+    if name in net[et] or name in OPTIONAL_COLUMNS.get(et, ()):
+        return True
+    findings.add(f"net.{et}", str(name), "there is no such column", suggestion(name, net[et].columns))
+    return False
+
+
+def check_net(net: pandapowerNet, findings: Findings) -> None:
+    """Add a finding for everything in pandapower's own tables that would make a power flow meaningless."""
+    for et in RULES:
+        if len(frame := net[et]):
+            _check_values(frame, et, findings)
+            _check_buses(net, et, findings)
+    _check_switches(net, findings)
+    lower, upper = voltage_limits(net.bus)
+    findings.add_rows(
+        "net.bus",
+        net.bus.index[lower > upper],
+        "min_vm_pu",
+        f"lies above max_vm_pu (empty limits count as {DEFAULT_MIN_VM_PU} and {DEFAULT_MAX_VM_PU})",
+        "Correct the limits",
+    )
+    if len(net.line):
+        shorted = (numbers(net.line.r_ohm_per_km) == 0) & (numbers(net.line.x_ohm_per_km) == 0)
+        rows = net.line.index[shorted & (numbers(net.line.in_service) == 1)]
+        findings.add_rows("net.line", rows, "x_ohm_per_km", "the line has no impedance", "Use a bus-bus switch")
+
+
+def voltage_limits(bus: pd.DataFrame) -> tuple[Floats, Floats]:
+    return column(bus, "min_vm_pu", DEFAULT_MIN_VM_PU), column(bus, "max_vm_pu", DEFAULT_MAX_VM_PU)
+
+
+def _check_values(frame: pd.DataFrame, et: str, findings: Findings) -> None:
+    if not frame.index.is_unique:
+        findings.add_rows(f"net.{et}", frame.index[frame.index.duplicated()], None, "the index repeats", "Reindex it")
+    for name, (wanted, holds) in (RULES[et] | {"in_service": FLAG}).items():
+        if name in frame and not (good := holds(numbers(frame[name]))).all():
+            findings.add_rows(f"net.{et}", frame.index[~good], name, f"must be {wanted}", "Correct the value")
+
+
+def _check_buses(net: pandapowerNet, et: str, findings: Findings) -> None:
+    for name in BUS_COLUMNS:
+        if name in net[et]:
+            unknown = ~np.isin(net[et][name].to_numpy(), net.bus.index.to_numpy())
+            remedy = "Connect the element to a bus, or drop it"
+            findings.add_rows(f"net.{et}", net[et].index[unknown], name, "is not in net.bus", remedy)
+
+
+def _check_switches(net: pandapowerNet, findings: Findings) -> None:
+    kinds, elements = net.switch.et.to_numpy(), net.switch.element.to_numpy()
+    known = np.zeros(len(kinds), dtype=bool)
+    for kind, et in SWITCHED.items():
+        known |= (kinds == kind) & np.isin(elements, net[et].index.to_numpy())
+    remedy = "Correct et and element, or drop the switch"
+    findings.add_rows("net.switch", net.switch.index[~known], "element", "names no element of the net", remedy)

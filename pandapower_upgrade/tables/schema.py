@@ -1,0 +1,90 @@
+"""Our tables on the net.
+
+They are flat, with an unnamed integer index and one type per column, because only such tables survive all of
+pandapower's file formats. They refer to each other and to elements by key, never by index: see `keys`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pandapower_upgrade.arrays import Floats, Ints
+from pandapower_upgrade.errors import Finding, Findings, InputError
+
+FORMAT_VERSION = 1
+PROFILE_PREFIX = "upgrade_profile_"
+
+TABLES: dict[str, dict[str, type]] = {
+    "upgrade_format": {"version": int},
+    "upgrade_option": {"name": object, "cost": float, "key": object},
+    "upgrade_edit": {
+        "option_key": object,
+        "et": object,
+        "element_key": object,
+        "created_for": object,
+        "changes": object,
+    },
+    "upgrade_constraint": {"name": object, "upper": float, "cost_coefficient": float, "key": object},
+    "upgrade_coefficient": {"constraint_key": object, "option_key": object, "coefficient": float},
+    "upgrade_scenario": {"name": object, "weight": float, "key": int},
+    "upgrade_setting": {"scenario_key": int, "et": object, "element_key": object, "column": object, "value": float},
+}
+_EMPTY = {
+    name: pd.DataFrame({column: pd.Series(dtype=kind) for column, kind in columns.items()})
+    for name, columns in TABLES.items()
+}
+
+
+def table(net: pandapowerNet, name: str) -> pd.DataFrame:
+    """One of our tables, for reading. A missing one counts as empty, since Excel drops empty tables."""
+    frame = net.get(name)
+    if frame is None or not len(frame):
+        return _EMPTY[name]
+    if missing := [column for column in TABLES[name] if column not in frame]:
+        remedy = "Drop the table, and fill it again with the create functions"
+        raise InputError(Finding(f"net.{name}", (), column, "is missing", remedy) for column in missing)
+    return frame
+
+
+def append(net: pandapowerNet, name: str, columns: Mapping[str, Any]) -> Ints:
+    """Add rows to one of our tables, and return their index."""
+    old, new = table(net, name), pd.DataFrame(columns).astype(TABLES[name])
+    new.index += old.index.max() + 1 if len(old) else 0
+    net[name] = pd.concat([old, new]) if len(old) else new
+    if not len(table(net, "upgrade_format")):
+        net["upgrade_format"] = pd.DataFrame({"version": [FORMAT_VERSION]})
+    return new.index.to_numpy()
+
+
+def check_format(net: pandapowerNet) -> None:
+    versions = table(net, "upgrade_format").version
+    findings = Findings()
+    findings.add_rows(
+        "net.upgrade_format",
+        versions.index[versions != FORMAT_VERSION],
+        "version",
+        f"this release reads format {FORMAT_VERSION} only",
+        "Install a newer pandapower-upgrade",
+    )
+    findings.raise_any()
+
+
+def numbers(values: Any) -> Floats:
+    """A column as floats, with NaN for whatever is no number."""
+    array = np.asarray(values)
+    if array.dtype.kind in "fiub":
+        return array.astype(float, copy=False)
+    return pd.to_numeric(pd.Series(array, dtype=object), errors="coerce").to_numpy(float, na_value=np.nan)
+
+
+def column(frame: pd.DataFrame, name: str, default: float = np.nan) -> Floats:
+    """An optional numeric column, with `default` where it is missing or empty."""
+    if name not in frame:
+        return np.full(len(frame), default)
+    values = numbers(frame[name])
+    return np.where(np.isnan(values), default, values)

@@ -1,0 +1,20 @@
+import os
+
+import pytest
+
+
+def pytest_generate_tests(metafunc):
+    """A test with a `seed` argument runs on the seeds of its `seeds` marker. SEED_FACTOR=20 widens that for a soak."""
+    if marker := metafunc.definition.get_closest_marker("seeds"):
+        metafunc.parametrize("seed", range(marker.args[0] * int(os.environ.get("SEED_FACTOR", 1))))
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "seeds(count): run the test for that many seeds")
+
+
+@pytest.fixture
+def feeder():
+    from nets import lv_feeder
+
+    return lv_feeder()

@@ -1,0 +1,73 @@
+"""Brute force on pandapower's own power flow. It shares no code with the package."""
+
+import copy
+from itertools import product
+
+import numpy as np
+import pandapower as pp
+
+TOLERANCE = 1e-6
+CUSTOMERS = ("load", "sgen", "storage", "gen", "motor", "ward", "xward")
+
+
+def built(problem, chosen):
+    net = copy.deepcopy(problem.net)
+    for option in chosen:
+        for et, element, changes in problem.options[option][1]:
+            for name, value in changes.items():
+                if name == "std_type":
+                    pp.change_std_type(net, element, value, et)
+                else:
+                    net[et].at[element, name] = value
+    return net
+
+
+def scenarios(problem, net):
+    """Sets each scenario on the net in turn."""
+    for scenario in next(iter(problem.profiles.values())).index if problem.profiles else [None]:
+        for (et, name), frame in problem.profiles.items():
+            net[et].loc[frame.columns, name] = frame.loc[scenario].to_numpy()
+        yield net
+
+
+def excess(net):
+    vm = net.res_bus.vm_pu
+    worst = [(vm - net.bus.get("max_vm_pu", 1.1)).max(), (net.bus.get("min_vm_pu", 0.9) - vm).max()]
+    for et in ("line", "trafo", "trafo3w"):
+        if len(net[et]):
+            limit = net[et].max_loading_percent.fillna(100) if "max_loading_percent" in net[et] else 100
+            worst.append((net[f"res_{et}"].loading_percent - limit).max() / 100)
+    return np.nanmax(worst)
+
+
+def holds(net, operate=pp.runpp):
+    try:
+        operate(net)
+    except pp.LoadflowNotConverged:
+        return False
+    return excess(net) <= TOLERANCE
+
+
+def cost(problem, chosen):
+    return sum(problem.options[option][0] for option in chosen)
+
+
+def selections(problem):
+    """Every selection that edits no row twice and keeps the constraints, cheapest first."""
+    found = []
+    for bits in product([0, 1], repeat=len(problem.options)):
+        chosen = np.flatnonzero(bits).tolist()
+        rows = [edit[:2] for option in chosen for edit in problem.options[option][1]]
+        kept = all(sum(terms.get(option, 0) for option in chosen) <= upper for terms, upper in problem.constraints)
+        if kept and len(rows) == len(set(rows)):
+            found.append(chosen)
+    return sorted(found, key=lambda chosen: cost(problem, chosen))
+
+
+def works(problem, chosen, test=holds):
+    return all(test(net) for net in scenarios(problem, built(problem, chosen)))
+
+
+def cheapest(problem, test=holds):
+    """The least cost of a plan, or None."""
+    return next((cost(problem, chosen) for chosen in selections(problem) if works(problem, chosen, test)), None)

@@ -1,0 +1,166 @@
+"""Small nets for the tests."""
+
+import copy
+from functools import cache
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+import pandapower_upgrade  # noqa: F401
+
+THIN, THICK = "NAYY 4x50 SE", "NAYY 4x150 SE"
+
+
+@cache
+def _empty():
+    return pp.create_empty_network()
+
+
+def empty_net():
+    return copy.deepcopy(_empty())
+
+
+@cache
+def _lv_feeder():
+    net = empty_net()
+    mv = pp.create_bus(net, 20)
+    buses = pp.create_buses(net, 4, 0.4)
+    pp.create_ext_grid(net, mv)
+    pp.create_transformer(net, mv, buses[0], "0.25 MVA 20/0.4 kV")
+    pp.create_lines(net, buses[:-1], buses[1:], [0.25, 0.2, 0.15], THIN, name=["head", "middle", "tail"])
+    pp.create_loads(net, buses[1:], p_mw=0.025, q_mvar=0.005)
+    pp.create_sgen(net, buses[-1], p_mw=0.0)
+    return net
+
+
+def lv_feeder():
+    """Three cables in a row. The last two buses lie below 0.9 p.u."""
+    return copy.deepcopy(_lv_feeder())
+
+
+def double_each_line(net):
+    return pp.upgrade.create_options(net, "line", net.line.index, net.line.length_km * 1000, parallel=2)
+
+
+class Problem:
+    """A net with its options and scenarios, also kept as plain lists for the judge."""
+
+    def __init__(self, net):
+        self.net, self.options, self.profiles, self.constraints = net, [], {}, []
+
+    def offer(self, cost, *edits):
+        self.options.append((cost, edits))
+
+    def build(self):
+        net = copy.deepcopy(self.net)
+        for cost, edits in self.options:
+            pp.upgrade.create_linked_option(net, edits, cost)
+        for coefficients, upper in self.constraints:
+            pp.upgrade.create_constraint(net, coefficients, upper)
+        if self.profiles:
+            pp.upgrade.create_scenarios(net, self.profiles)
+        return net
+
+
+def random_radial(seed):
+    """A radial MV net with a random mix of everything that `runpp` models, stressed to about its limits."""
+    rng, net = np.random.default_rng(seed), empty_net()
+    net.sn_mva = float(rng.choice([0.1, 1, 100]))
+    labels = iter(rng.permutation(60).tolist())
+
+    def bus(kv, **extra):
+        low, high = rng.choice([0.94, 0.95, 0.96]), rng.choice([1.05, 1.06])
+        return pp.create_bus(net, kv, index=next(labels), min_vm_pu=low, max_vm_pu=high, **extra)
+
+    def line(a, b, **extra):
+        a, b = (a, b) if rng.random() < 0.7 else (b, a)
+        kind = rng.choice(["NA2XS2Y 1x95 RM/25 12/20 kV", "48-AL1/8-ST1A 20.0"])
+        rating = {"df": rng.choice([1, 0.8]), "max_loading_percent": rng.choice([100, 80])}
+        return pp.create_line(net, a, b, rng.uniform(1, 6), kind, index=next(labels), **rating, **extra)
+
+    def maybe(share=0.4):
+        return rng.random() < share
+
+    source, live = bus(110), [bus(20)]
+    pp.create_ext_grid(net, source, vm_pu=1.02, va_degree=rng.choice([0, 20]), index=next(labels))
+    if maybe(0.3):
+        tertiary = bus(10)
+        pp.create_transformer3w(net, source, live[0], tertiary, "63/25/38 MVA 110/20/10 kV", tap_pos=-1)
+        pp.create_load(net, tertiary, 5, 1)
+    else:
+        for _ in range(1 + maybe(0.2)):
+            pp.create_transformer(net, source, live[0], "25 MVA 110/20 kV", tap_pos=-1, df=rng.choice([1, 0.4]))
+    for _ in range(rng.integers(3, 6)):
+        parent, child = live[-1] if maybe(0.6) else rng.choice(live), bus(20)
+        for _ in range(1 + maybe(0.2)):
+            line(parent, child)
+        live.append(child)
+    if maybe():
+        live.append(bus(20))
+        pp.create_switch(net, rng.choice(live[:-1]), live[-1], "b", z_ohm=rng.choice([0, 0, 0.1]))
+    if maybe():
+        pp.create_switch(net, live[-1], line(live[0], live[-1]), "l", closed=False)
+    if maybe():
+        line(live[0], live[-1], in_service=False)
+    if maybe():
+        line(rng.choice(live), bus(20, in_service=False))
+    if maybe():
+        pp.create_load(net, bus(20), 1)
+    if maybe(0.25):
+        island, end = bus(20), bus(20)
+        pp.create_gen(net, island, 0, vm_pu=1.01, slack=True)
+        line(island, end)
+        live.append(end)
+    _attach_customers(net, rng, live[1:])
+    for name, value in [("trafo_model", "pi"), ("trafo_loading", "power"), ("calculate_voltage_angles", False)]:
+        if maybe(0.2):
+            pp.set_user_pf_options(net, **{name: value})
+    problem = Problem(net)
+    _add_scenarios(problem, rng)
+    _add_branch_options(problem, rng)
+    return problem
+
+
+def _attach_customers(net, rng, buses):
+    size = rng.choice([0.8, 1.3, 1.8, 2.5])
+    shares = {"const_z_p_percent": 40, "const_i_p_percent": 30, "const_i_q_percent": 70} if rng.random() < 0.3 else {}
+    for at in buses:
+        pp.create_load(net, at, size * rng.uniform(0.3, 1.5), rng.uniform(-0.2, 0.6), scaling=0.9, **shares)
+        pp.create_sgen(net, at, size * rng.uniform(0, 2), rng.uniform(-0.2, 0.2), in_service=rng.random() < 0.8)
+    if rng.random() < 0.4:
+        pp.create_shunt(net, rng.choice(buses), rng.uniform(-0.5, 0.5), p_mw=0.01, vn_kv=21, step=2, max_step=3)
+        pp.create_storage(net, rng.choice(buses), rng.uniform(-0.5, 0.5), 1)
+    if rng.random() < 0.3:
+        pp.create_ward(net, rng.choice(buses), 0.2, 0.1, 0.1, -0.2)
+        pp.create_motor(net, rng.choice(buses), 0.2, 0.85, efficiency_percent=90, loading_percent=80)
+
+
+def _add_scenarios(problem, rng):
+    net, names = problem.net, ["peak", "sunny"]
+    problem.profiles = {
+        ("load", "p_mw"): pd.DataFrame([net.load.p_mw, 0.2 * net.load.p_mw], index=names),
+        ("sgen", "scaling"): pd.DataFrame({row: [0.0, 1.0] for row in net.sgen.index}, index=names),
+        ("ext_grid", "vm_pu"): pd.DataFrame({net.ext_grid.index[0]: [1.02, 1.01]}, index=names),
+    }
+    if len(net.trafo) and rng.random() < 0.5:
+        problem.profiles["trafo", "tap_pos"] = pd.DataFrame({row: [-1, 0] for row in net.trafo.index}, index=names)
+
+
+def _add_branch_options(problem, rng):
+    net = problem.net
+    lines = net.line.index[net.line.in_service][: rng.integers(3, 5)].tolist()
+    thick = {"std_type": "NA2XS2Y 1x240 RM/25 12/20 kV"}
+    for row in lines:
+        problem.offer(rng.uniform(1, 10), ("line", row, {"parallel": int(rng.integers(2, 4))}))
+    for row in lines[:2]:
+        problem.offer(rng.uniform(1, 10), ("line", row, thick))
+    if len(net.trafo):
+        problem.offer(rng.uniform(5, 20), ("trafo", net.trafo.index[0], {"parallel": 2}))
+    else:
+        problem.offer(rng.uniform(5, 20), ("trafo3w", 0, {"vk_hv_percent": 7.0}))
+    if rng.random() < 0.3:
+        problem.offer(rng.uniform(2, 12), *(("line", row, thick | {"parallel": 2}) for row in lines[:2]))
+    if rng.random() < 0.3:
+        first, second = rng.choice(len(problem.options), 2, replace=False).tolist()
+        problem.constraints.append(({first: 1, second: -1}, 0) if rng.random() < 0.5 else ({first: 1, second: 1}, 1))

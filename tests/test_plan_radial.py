@@ -1,0 +1,101 @@
+"""`plan` on radial nets against brute force."""
+
+import judge
+import numpy as np
+import pandapower as pp
+import pytest
+from nets import Problem, lv_feeder, random_radial
+
+from pandapower_upgrade.decomposition.progress import Progress
+from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.planning.choices import Choices
+from pandapower_upgrade.planning.master import Master
+from pandapower_upgrade.planning.radial.cuts import RadialCuts
+from pandapower_upgrade.planning.radial.feeders import find_feeders
+from pandapower_upgrade.tables.inputs import read_inputs
+
+
+def assert_matches_brute_force(problem):
+    plan, expected = pp.upgrade.plan(problem.build(), gap=0), judge.cheapest(problem)
+    if expected is None:
+        assert plan.status == "infeasible"
+    else:
+        assert (plan.status, plan.cost, plan.lower_bound) == ("optimal", pytest.approx(expected), plan.cost)
+        assert judge.works(problem, plan.selected.index)
+    return plan
+
+
+@pytest.mark.seeds(12)
+def test_plan_equals_brute_force(seed):
+    assert_matches_brute_force(random_radial(seed))
+
+
+@pytest.mark.seeds(6)
+def test_no_cut_removes_a_plan_that_works(seed):
+    """Each plan that works is also tried under limits that it only just holds, where a false cut would bite."""
+    problem, rng = random_radial(seed), np.random.default_rng(seed)
+    choices = judge.selections(problem)
+    for chosen in (choices[k] for k in rng.choice(len(choices), 3)):
+        _fit_limits_to(problem, chosen)
+        assert judge.works(problem, chosen)
+        net = problem.build()
+        study = Study(net, read_inputs(net))
+        master = Master(Choices(study.options), study.constraints, Progress(0, None, False))
+        cuts = RadialCuts(study, [find_feeders(variant, study.options) for variant in study.variants], master)
+        cuts.activate(np.arange(len(study.scenarios)))
+        x = master.choices.vector(np.isin(np.arange(len(study.options)), chosen))
+        assert master.choices.allowed[x > 0].all()
+        for other in choices:
+            cuts.separate(np.isin(np.arange(len(study.options)), other))
+        penalty = rng.uniform(0, 1, len(x))
+        for _ in range(2):
+            assert master.choices.allowed[x > 0].all()
+            assert all(cut.values @ x[cut.columns] <= cut.upper for cut in master.cuts.values())
+            cuts.tighten(penalty / (penalty @ x))
+
+
+def _fit_limits_to(problem, chosen):
+    results = []
+    for net in judge.scenarios(problem, judge.built(problem, chosen)):
+        pp.runpp(net)
+        results.append(
+            [net.res_bus.vm_pu.copy(), net.res_line.loading_percent.copy(), net.res_trafo.loading_percent.copy()]
+        )
+    vm, lines, trafos = (np.nan_to_num(values, nan=1) for values in zip(*results, strict=True))
+    net = problem.net
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = vm.min(axis=0) + 9e-7, vm.max(axis=0) + 2e-6
+    net.bus["min_vm_pu"] = net.bus.min_vm_pu.clip(upper=net.bus.max_vm_pu)
+    net.line["max_loading_percent"], net.trafo["max_loading_percent"] = lines.max(axis=0) + 1e-9, trafos.max(axis=0)
+
+
+def test_a_grid_whose_power_flow_diverges_before_the_upgrade():
+    problem = Problem(lv_feeder())
+    problem.net.load.p_mw *= 4
+    problem.net.trafo["parallel"] = 2
+    with pytest.raises(pp.LoadflowNotConverged):
+        pp.runpp(problem.net)
+    for row in range(3):
+        for units in (2, 3):
+            problem.offer(units * (3 - row), ("line", row, {"std_type": "NAYY 4x150 SE", "parallel": units}))
+    assert list(pp.upgrade.check(problem.net).violations.kind) == ["convergence"]
+    assert assert_matches_brute_force(problem).status == "optimal"
+
+
+def test_more_copper_can_hurt():
+    """Doubling the idle cable raises the voltage by its charging, so building everything fails."""
+    problem = Problem(net := lv_feeder())
+    net.ext_grid.loc[0, "bus"] = source = pp.create_bus(net, 20)
+    pp.create_line(net, source, 0, 30, "48-AL1/8-ST1A 20.0")
+    idle = pp.create_line(net, 0, pp.create_bus(net, 20), 40, "NA2XS2Y 1x240 RM/25 12/20 kV")
+    net.bus["max_vm_pu"] = 1.06
+    problem.offer(1, ("line", idle, {"parallel": 2}))
+    problem.offer(5, ("line", 0, {"parallel": 3}))
+    net.load.p_mw *= 1.2
+    assert not judge.works(problem, [0, 1])
+    assert list(assert_matches_brute_force(problem).selected.index) == [1]
+
+
+def test_no_plan_cuts_off_a_load(feeder):
+    pp.upgrade.create_option(feeder, "line", 1, cost=1, in_service=False)
+    keeps = pp.upgrade.create_option(feeder, "line", 0, cost=100, parallel=3)
+    assert list(pp.upgrade.plan(feeder).selected.index) == [keeps]
