@@ -29,8 +29,9 @@ def _lv_feeder():
     pp.create_ext_grid(net, mv)
     pp.create_transformer(net, mv, buses[0], "0.25 MVA 20/0.4 kV")
     pp.create_lines(net, buses[:-1], buses[1:], [0.25, 0.2, 0.15], THIN, name=["head", "middle", "tail"])
-    pp.create_loads(net, buses[1:], p_mw=0.025, q_mvar=0.005)
+    pp.create_loads(net, buses[1:], p_mw=0.020, q_mvar=0.005)
     pp.create_sgen(net, buses[-1], p_mw=0.0)
+    net.bus["geo"] = net.line["geo"] = None  # from_sqlite fails on the NaN that create_lines leaves
     return net
 
 

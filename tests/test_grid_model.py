@@ -18,6 +18,12 @@ def assert_equals_runpp(study, selected, scenario, net):
     pp.runpp(net, tolerance_mva=1e-10 * max(1, 1 / net.sn_mva), max_iteration=30)
     expected, buses = study.monitors.read(net), len(net.bus)
     assert flow.solved[0]
+    if len(net.trafo3w):  # pandapower reports no loading once a winding is dead
+        windings = [
+            net.res_trafo3w[f"i_{w}_ka"] * net.trafo3w[f"vn_{w}_kv"] / net.trafo3w[f"sn_{w}_mva"]
+            for w in ("hv", "mv", "lv")
+        ]
+        expected[-1] = 3**0.5 * np.nanmax(windings) if np.isnan(expected[-1]) else expected[-1]
     np.testing.assert_allclose(flow.values[:buses, 0], expected[:buses], atol=1e-7, rtol=0)
     np.testing.assert_allclose(flow.values[buses:, 0], np.nan_to_num(expected[buses:]), atol=2e-7, rtol=0)
 

@@ -1,10 +1,13 @@
 """`plan` on radial nets against brute force."""
 
+import copy
+
 import judge
 import numpy as np
 import pandapower as pp
 import pytest
 from nets import Problem, lv_feeder, random_radial
+from pandapower.toolbox import nets_equal
 
 from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.grid.study import Study
@@ -16,7 +19,10 @@ from pandapower_upgrade.tables.inputs import read_inputs
 
 
 def assert_matches_brute_force(problem):
-    plan, expected = pp.upgrade.plan(problem.build(), gap=0), judge.cheapest(problem)
+    net = problem.build()
+    before = copy.deepcopy(net)
+    plan, expected = pp.upgrade.plan(net, gap=0), judge.cheapest(problem)
+    assert nets_equal(before, net, exclude_elms=["res_upgrade_option"], check_without_results=True)
     if expected is None:
         assert plan.status == "infeasible"
     else:

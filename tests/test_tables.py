@@ -17,7 +17,7 @@ def stocked(feeder):
     """A net with every one of our tables."""
     options = double_each_line(feeder)
     pp.upgrade.create_linked_option(feeder, [("line", 1, {"std_type": THICK}), ("line", 2, {"df": 1 / 3})], 390, "007")
-    pp.upgrade.create_requires(feeder, options[0], options[2])
+    pp.upgrade.create_together(feeder, options)
     pp.upgrade.create_budget(feeder, 1e4)
     pp.upgrade.create_scenarios(feeder, {("load", "p_mw"): pd.DataFrame({2: [0.01, 0.03], 0: [0.02, 0.025]})})
     pp.upgrade.create_scenario(feeder, "sunny", load=0.1, sgen={"p_mw": {0: 0.05}}, trafo={"tap_pos": 1})
@@ -72,7 +72,7 @@ def test_merged_nets_keep_their_options_apart(stocked):
     other = lv_feeder()
     pp.upgrade.create_option(other, "line", 0, 7, parallel=3)
     merged = toolbox.merge_nets(other, stocked, validate=False)
-    assert sorted(pp.upgrade.list_options(merged).element) == [0, 1, 1, 2, 3]
+    assert sorted(pp.upgrade.list_options(merged).element) == [0, 3, 4, 4, 5]
     assert pp.upgrade.plan(merged).cost == 7 + pp.upgrade.plan(stocked).cost
     with pytest.raises(InputError, match="merging a net with its copy"):
         pp.upgrade.plan(toolbox.merge_nets(stocked, copy.deepcopy(stocked), validate=False))

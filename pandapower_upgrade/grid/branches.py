@@ -41,7 +41,8 @@ def read_branches(net: pandapowerNet, converter: Converter, monitors: Monitors) 
                 max_loading[mine] = np.where(percent > 0, percent, DEFAULT_MAX_LOADING_PERCENT) / 100
                 monitor[mine] = monitors.first[et] + rows
     y = _without_open_ends(raw, closed)
-    return Branches(raw.et, raw.row, *raw.ends.T.copy(), y, closed, rating, by_power, max_loading, monitor)
+    from_node, to_node = raw.ends.T.copy()
+    return Branches(raw.et, raw.row, from_node, to_node, y, closed, rating, by_power, max_loading, monitor)
 
 
 def bus_in_service(net: pandapowerNet, buses: Ints) -> Bools:
@@ -87,7 +88,7 @@ def _rating(net: pandapowerNet, et: str, ends: tuple[str | None, str | None], vn
 
 
 def _without_open_ends(raw: RawBranches, closed: Bools) -> Complexes:
-    y = np.where(closed.all(axis=1)[:, None], raw.y, 0)
+    y = np.where(closed[:, :1] & closed[:, 1:], raw.y, 0)
     for side, (own, other) in enumerate([(0, 3), (3, 0)]):
         stub = closed[:, side] & ~closed[:, 1 - side] & (raw.et != "switch")
         y[stub, own] = raw.y[stub, own] - raw.y[stub, 1] * raw.y[stub, 2] / raw.y[stub, other]

@@ -1,6 +1,6 @@
 """pandapower's own conversion, so that the model cannot disagree with `runpp`.
 
-All calls to pandapower's private functions are here. They write to the net, so pass a scratch copy.
+All calls to pandapower's private functions are here. They add private entries to the net, so pass a `view`.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import pandapower as pp
 from pandapower import pandapowerNet
 from pandapower.auxiliary import _init_runpp_options, _select_is_elements_numba
 from pandapower.build_branch import _build_branch_ppc
-from pandapower.build_bus import _build_bus_ppc, _calc_pq_elements_and_add_on_ppc
+from pandapower.build_bus import _build_bus_dc_ppc, _build_bus_ppc, _calc_pq_elements_and_add_on_ppc
 from pandapower.pd2ppc import _init_ppc
 from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
@@ -76,6 +76,7 @@ class Converter:
     def zip_shares(self, net: pandapowerNet) -> Floats:
         """pandapower averages the shares over a bus's loads, and applies them to all that the bus draws."""
         if net._options["voltage_depend_loads"]:
+            _build_bus_dc_ppc(net, self._ppc)
             _calc_pq_elements_and_add_on_ppc(net, self._ppc)
         return self._ppc["bus"][self._rows][:, _ZIP_COLUMNS]
 

@@ -25,7 +25,7 @@ class States:
     def __init__(self, options: Options, pieces: Sequence[Sequence[Site]]) -> None:
         self.sites = [tuple(dict.fromkeys(site for site in piece if site in options.sites)) for piece in pieces]
         self.edits: list[tuple[int, ...]] = []  # of each state
-        counts, pieces_of, edits_of, strides = [], [], [], []
+        counts, pieces_of, edits_of, strides = (list[int]() for _ in range(4))
         for piece, sites in enumerate(self.sites):
             offered = [options.sites[site] for site in sites]
             counts.append(stride := prod(len(edits) + 1 for edits in offered))
@@ -42,7 +42,7 @@ class States:
             self.edits += [sum(combination, ()) for combination in product(*choices)]
         self.start = starts(counts)
         self.piece = owners(self.start)
-        self._piece, self._stride = np.array(pieces_of, dtype=np.int64), np.array(strides, dtype=float)
+        self._piece, self._stride = np.array(pieces_of, dtype=np.int64), np.array(strides, dtype=np.float64)
         self._option = options.option_of_edit[np.array(edits_of, dtype=np.int64)]
 
     def __len__(self) -> int:

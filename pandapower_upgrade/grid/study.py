@@ -15,7 +15,7 @@ from pandapower_upgrade.grid.monitors import Monitors
 from pandapower_upgrade.grid.series import split
 from pandapower_upgrade.grid.unsupported import refuse_unsupported
 from pandapower_upgrade.grid.variant import LOADS, build_variant
-from pandapower_upgrade.tables.edits import apply_edits, scratch_copy
+from pandapower_upgrade.tables.edits import apply_edits, scratch_copy, view
 from pandapower_upgrade.tables.inputs import Inputs
 
 MAX_VARIANTS = 5_000
@@ -23,10 +23,10 @@ MAX_VARIANTS = 5_000
 
 class Study:
     def __init__(self, net: pandapowerNet, inputs: Inputs) -> None:
-        self.net = scratch_copy(net)
+        self.net = view(net)
         self.options, self.constraints, self.scenarios = inputs.options, inputs.constraints, inputs.scenarios
         self.monitors = Monitors(net)
-        model = scratch_copy(net)
+        model = view(net)
         self.settings = resolve_settings(model)
         refuse_unsupported(net, inputs, self.settings)
         self.series, cells, self.variant_of = split(net, self.scenarios, self.options, self.settings)

@@ -1,8 +1,8 @@
 """The power flow for fixed injections, batched over scenarios.
 
 Each iteration turns the powers into currents and solves Y·V = I with factors that all scenarios share. On a tree the
-two triangular solves are the backward and the forward sweep. Scenarios are the innermost, contiguous axis, so the
-compiler gives each a lane of a vector register.
+two triangular solves are the backward and the forward sweep. Scenarios are the innermost, contiguous axis, and each
+gets a lane of a vector register.
 """
 
 from __future__ import annotations
@@ -11,9 +11,11 @@ import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pandapower_upgrade.kernels.compiling import kernel
+from pandapower_upgrade.kernels.lanes import WIDTH, load, root, spread, store
 from pandapower_upgrade.kernels.pattern import Pattern
 
-LANES = 64  # scenarios per block: a block of a few hundred nodes stays in the processor's cache
+# A pivot's slots in the work array: its demand, its voltage, and the current that it has gathered.
+P, Q, V_RE, V_IM, I_RE, I_IM, STRIDE = range(0, 7 * WIDTH, WIDTH)
 STEP_TOLERANCE_PU = 3e-8  # on the length of the last step; the error left is a small part of that
 
 
@@ -29,59 +31,51 @@ def add_series(total: Floats, target: Ints, coefficient: Floats, series: Ints, v
 
 
 @kernel
-def _subtract_product(re: Floats, im: Floats, factor: complex, other_re: Floats, other_im: Floats) -> None:
-    a, b = factor.real, factor.imag
-    for lane in range(len(re)):
-        x, y = other_re[lane], other_im[lane]
-        re[lane] -= a * x - b * y
-        im[lane] -= a * y + b * x
-
-
-@kernel
-def _solve(pattern: Pattern, lu: Complexes, new: Floats, voltage: Floats, step: Floats) -> None:
-    """Turn the currents in `new` into voltages, store them, and add up how far they moved."""
-    size, entries = new.shape[1], len(pattern.later)
-    for pivot in range(size):
-        for entry in range(pattern.start[pivot], pattern.start[pivot + 1]):
-            other = pattern.later[entry]
-            _subtract_product(new[0, other], new[1, other], lu[size + entries + entry], new[0, pivot], new[1, pivot])
-    for pivot in range(size - 1, -1, -1):
-        re, im, v_re, v_im = new[0, pivot], new[1, pivot], voltage[0, pivot], voltage[1, pivot]
-        for entry in range(pattern.start[pivot], pattern.start[pivot + 1]):
-            other = pattern.later[entry]
-            _subtract_product(re, im, lu[size + entry], voltage[0, other], voltage[1, other])
-        a, b = lu[pivot].real, lu[pivot].imag
-        for lane in range(len(step)):
-            x, y = a * re[lane] - b * im[lane], a * im[lane] + b * re[lane]
-            step[lane] += (x - v_re[lane]) ** 2 + (y - v_im[lane]) ** 2
-            v_re[lane], v_im[lane] = x, y
-
-
-@kernel
-def _currents(given: Floats, shares: Floats, fixed: Bools, voltage: Floats, new: Floats, no_load: bool) -> None:
+def _backward(pattern: Pattern, lu: Complexes, fixed: Bools, shares: Floats, work: Floats, loaded: bool) -> None:
+    """Add each pivot's own current to what it has gathered, and pass that on."""
+    below = len(fixed) + len(pattern.later)
     for pivot in range(len(fixed)):
-        p, q, v_re, v_im = given[0, pivot], given[1, pivot], voltage[0, pivot], voltage[1, pivot]
-        re, im = new[0, pivot], new[1, pivot]
-        ci_p, cz_p, ci_q, cz_q = shares[pivot, 0], shares[pivot, 1], shares[pivot, 2], shares[pivot, 3]
+        at = pivot * STRIDE
+        re, im, p, q = load(work, at + I_RE), load(work, at + I_IM), load(work, at + P), load(work, at + Q)
         if fixed[pivot]:
-            for lane in range(len(re)):
-                re[lane], im[lane] = p[lane], q[lane]
-        elif no_load:
-            for lane in range(len(re)):
-                re[lane], im[lane] = 0.0, 0.0
-        elif ci_p == 0 and cz_p == 0 and ci_q == 0 and cz_q == 0:
-            for lane in range(len(re)):
-                x, y = v_re[lane], v_im[lane]
-                scale = -1 / (x * x + y * y)
-                re[lane], im[lane] = (p[lane] * x + q[lane] * y) * scale, (p[lane] * y - q[lane] * x) * scale
-        else:
-            for lane in range(len(re)):
-                x, y = v_re[lane], v_im[lane]
-                square = x * x + y * y
-                vm = np.sqrt(square)
-                active = -p[lane] * (1 + ci_p * (vm - 1) + cz_p * (square - 1)) / square
-                reactive = -q[lane] * (1 + ci_q * (vm - 1) + cz_q * (square - 1)) / square
-                re[lane], im[lane] = active * x + reactive * y, active * y - reactive * x
+            re, im = p, q
+        elif loaded:
+            x, y = load(work, at + V_RE), load(work, at + V_IM)
+            square = x * x + y * y
+            if shares[pivot, 0] != 0 or shares[pivot, 1] != 0 or shares[pivot, 2] != 0 or shares[pivot, 3] != 0:
+                rise = root(square) - 1.0
+                p = p * (1.0 + shares[pivot, 0] * rise + shares[pivot, 1] * (square - 1.0))
+                q = q * (1.0 + shares[pivot, 2] * rise + shares[pivot, 3] * (square - 1.0))
+            scale = 1.0 / square
+            re, im = re - (p * x + q * y) * scale, im - (p * y - q * x) * scale
+        store(work, at + I_RE, re)
+        store(work, at + I_IM, im)
+        for entry in range(pattern.start[pivot], pattern.start[pivot + 1]):
+            to, a, b = pattern.later[entry] * STRIDE, lu[below + entry].real, lu[below + entry].imag
+            store(work, to + I_RE, load(work, to + I_RE) - a * re + b * im)
+            store(work, to + I_IM, load(work, to + I_IM) - a * im - b * re)
+
+
+@kernel
+def _forward(pattern: Pattern, lu: Complexes, size: int, work: Floats, moved: Floats) -> None:
+    """Turn the gathered currents into voltages, and measure the squared length of that step."""
+    step = spread(0.0)
+    for pivot in range(size - 1, -1, -1):
+        at = pivot * STRIDE
+        re, im = load(work, at + I_RE), load(work, at + I_IM)
+        for entry in range(pattern.start[pivot], pattern.start[pivot + 1]):
+            source, a, b = pattern.later[entry] * STRIDE, lu[size + entry].real, lu[size + entry].imag
+            x, y = load(work, source + V_RE), load(work, source + V_IM)
+            re, im = re - a * x + b * y, im - a * y - b * x
+        a, b = lu[pivot].real, lu[pivot].imag
+        x, y = a * re - b * im, a * im + b * re
+        dx, dy = x - load(work, at + V_RE), y - load(work, at + V_IM)
+        step = step + dx * dx + dy * dy
+        store(work, at + V_RE, x)
+        store(work, at + V_IM, y)
+        store(work, at + I_RE, 0.0)
+        store(work, at + I_IM, 0.0)
+    store(moved, 0, step)
 
 
 @kernel
@@ -94,28 +88,32 @@ def sweep(
     """
     size, count = given.shape[1], given.shape[2]
     result, converged = np.empty(given.shape), np.zeros(count, dtype=np.bool_)
-    for first in range(0, count, LANES):
-        lanes = min(LANES, count - first)
-        block, new, voltage = np.empty((2, size, lanes)), np.empty((2, size, lanes)), np.zeros((2, size, lanes))
-        step = np.empty(lanes)
-        for part in range(2):
-            for pivot in range(size):
-                into, source = block[part, pivot], given[part, pivot, first : first + lanes]
-                for lane in range(lanes):
-                    into[lane] = source[lane]
-        for iteration in range(iterations):
-            step.fill(0)
-            _currents(block, shares, fixed, voltage, new, iteration == 0)
-            _solve(pattern, lu, new, voltage, step)
+    work, moved = np.zeros(size * STRIDE), np.empty(WIDTH)
+    for first in range(0, count, WIDTH):
+        lanes = min(WIDTH, count - first)
+        for pivot in range(size):
+            for part in range(2):
+                at = pivot * STRIDE + P + part * WIDTH
+                if lanes == WIDTH:
+                    store(work, at, load(given, (part * size + pivot) * count + first))
+                else:
+                    for lane in range(WIDTH):
+                        work[at + lane] = given[part, pivot, first + min(lane, lanes - 1)]
+        for iteration in range(iterations):  # the first finds the voltages at no load
+            _backward(pattern, lu, fixed, shares, work, iteration > 0)
+            _forward(pattern, lu, size, work, moved)
             moving = iteration == 0
             for lane in range(lanes):
-                converged[first + lane] = step[lane] < STEP_TOLERANCE_PU**2
-                moving |= step[lane] >= STEP_TOLERANCE_PU**2
+                converged[first + lane] = moved[lane] < STEP_TOLERANCE_PU**2
+                moving |= moved[lane] >= STEP_TOLERANCE_PU**2
             if not moving:
                 break
-        for part in range(2):
-            for pivot in range(size):
-                into, source = result[part, pivot, first : first + lanes], voltage[part, pivot]
-                for lane in range(lanes):
-                    into[lane] = source[lane]
+        for pivot in range(size):
+            for part in range(2):
+                at = pivot * STRIDE + V_RE + part * WIDTH
+                if lanes == WIDTH:
+                    store(result, (part * size + pivot) * count + first, load(work, at))
+                else:
+                    for lane in range(lanes):
+                        result[part, pivot, first + lane] = work[at + lane]
     return result, converged

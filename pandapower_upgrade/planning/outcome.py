@@ -74,7 +74,9 @@ def option_results(study: Study, plan: Plan) -> pd.DataFrame:
 
 def _measures(study: Study, selected: Bools, reasons: dict[int, str]) -> pd.DataFrame:
     frame = tabulate(study.net, study.options.subset(selected))
-    return frame.assign(reason=pd.Series([reasons.get(o, "") for o in np.flatnonzero(selected)], frame.index, object))
+    return frame.assign(
+        reason=pd.Series([reasons.get(o, "") for o in np.flatnonzero(selected).tolist()], frame.index, object)
+    )
 
 
 def _why_stopped(progress: Progress) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools
@@ -64,11 +63,11 @@ def _solve(policy: Policy, progress: Progress) -> Plan:
         with progress.catching_interrupts():
             progress.report(lower=0.0, upper=search.examine([study.nothing]))
         benders.run(search, progress)
-        if candidates.best is None:
-            nearest = least_violating(candidates, master.choices, progress, GREEDY_RUNS)
-            if not candidates.test(nearest):
-                return outcome.without_plan(policy, progress, nearest)
-        selected, reasons = explain(candidates, candidates.best)
+        if (selected := candidates.best) is None:
+            selected = least_violating(candidates, master.choices, progress, GREEDY_RUNS)
+            if not candidates.test(selected):
+                return outcome.without_plan(policy, progress, selected)
+        selected, reasons = explain(candidates, selected)
         if _confirmed(candidates, selected):
             if candidates.cost(selected) < progress.lower * (1 - 1e-6):
                 raise SolverError("A plan that works costs less than the proven bound. Please report this net.")
@@ -89,7 +88,7 @@ def _subproblem(study: Study, master: Master) -> RadialCuts:
 
 def _confirmed(candidates: Candidates, selected: Bools) -> bool:
     """Let pandapower's own power flow judge the most stressed scenarios."""
-    known = candidates.best_verdict if np.array_equal(selected, candidates.best) else None
+    known = candidates.best_verdict if candidates.best is not None and (selected == candidates.best).all() else None
     found = candidates.policy.confirm(selected, (known or candidates.policy.judge(selected)).most_stressed())
     violations = found.violations
     if (violations.severity[violations.kind != verdict.CONVERGENCE] > AGREEMENT).any():

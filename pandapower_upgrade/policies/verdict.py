@@ -63,9 +63,10 @@ def tabulate(study: Study, violations: Violations) -> pd.DataFrame:
     """A row for each violation, in the units of pandapower's tables."""
     scenario, monitor, kind, value, limit = violations
     unit, located = np.where(kind == OVERLOAD, 100.0, 1.0), monitor != NO_SOLUTION
-    codes, names = pd.factorize(study.scenarios.names.astype(str) if len(scenario) else np.array([], dtype=object))
+    used = np.bincount(scenario, minlength=len(study.scenarios)) > 0
+    codes, names = pd.factorize(study.scenarios.names[used])
     columns = {
-        "scenario": pd.Categorical.from_codes(codes[scenario], names, validate=False),
+        "scenario": pd.Categorical.from_codes(codes[np.cumsum(used)[scenario] - 1], names, validate=False),
         "et": pd.Categorical.from_codes(np.where(located, study.monitors.table[monitor], -1), TABLES, validate=False),
         "element": pd.arrays.IntegerArray(study.monitors.element[monitor], ~located),
         "kind": pd.Categorical.from_codes(kind, KINDS, validate=False),

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
+from pandapower.std_types import basic_std_types
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.errors import Findings, bad_argument
+from pandapower_upgrade.tables.edits import view
 from pandapower_upgrade.tables.elements import suggestion
 from pandapower_upgrade.tables.options import Offer, store
 from pandapower_upgrade.tables.schema import column, numbers
@@ -19,7 +21,7 @@ PRICES = ("cost", "cost_per_km", "cost_per_mva")
 COLUMNS = ("name", "et", "min_kv", "max_kv", "std_type", "add_parallel", *PRICES)
 VOLTAGE_TOLERANCE = 0.1  # by which a transformer type's rated voltages may differ from the old unit's
 
-_CABLES = [
+_CABLES: list[tuple] = [
     (0, 1, "NAYY 4x150 SE", 1_000, 55_000, 85_000),
     (1, 10, "NA2XS2Y 1x240 RM/25 6/10 kV", 5_000, 100_000, 150_000),
     (10, 20, "NA2XS2Y 1x240 RM/25 12/20 kV", 5_000, 100_000, 150_000),
@@ -48,14 +50,24 @@ def create_options_from_catalogue(net: pandapowerNet, catalogue: pd.DataFrame | 
 
     `default_catalogue()` shows the columns, and is used if `catalogue` is None.
     """
-    return store(net, offers(net, catalogue))
+    stocked = with_standard_types(net)
+    offered = offers(stocked, catalogue)
+    for et, _, changes in (offer.edits[0] for offer in offered):
+        if name := changes.get("std_type"):
+            net.std_types[et].setdefault(name, stocked.std_types[et][name])
+    return store(net, offered)
+
+
+def with_standard_types(net: pandapowerNet) -> pandapowerNet:
+    """A view of the net that also knows pandapower's current types, which older nets lack."""
+    stocked = view(net)
+    stocked["std_types"] = {et: types | net.std_types.get(et, {}) for et, types in basic_std_types().items()}
+    return stocked
 
 
 def offers(net: pandapowerNet, catalogue: pd.DataFrame | None = None) -> list[Offer]:
-    if catalogue is None:
-        catalogue = default_catalogue()
-        catalogue = catalogue[catalogue.std_type.isna() | catalogue.std_type.isin(net.std_types["line"])]
-    return [offer for item in _checked(net, catalogue).to_dict("records") for offer in _offers_of(net, item)]
+    items = _checked(net, default_catalogue() if catalogue is None else catalogue).to_dict("records")
+    return [offer for item in items for offer in _offers_of(net, item)]
 
 
 def _checked(net: pandapowerNet, catalogue: Any) -> pd.DataFrame:

@@ -103,15 +103,22 @@ def set_cells(frame: pd.DataFrame, name: str, rows: Any, values: Any) -> None:
 
 def scratch_copy(net: pandapowerNet) -> pandapowerNet:
     """A copy whose grid tables may be changed and solved. It leaves out time series, which can be huge."""
-    scratch = copy.copy(net)
+    scratch = view(net)
+    for name, value in scratch.items():
+        if isinstance(value, pd.DataFrame) and not name.startswith("_empty"):
+            scratch[name] = value.copy()
+    return scratch
+
+
+def view(net: pandapowerNet) -> pandapowerNet:
+    """A net that shares the grid tables: they may be read or replaced, but not changed in place."""
+    shared = copy.copy(net)
     for name, value in net.items():
         if name.startswith(("upgrade_", "res_upgrade_")) or name == "profiles":
-            del scratch[name]
-        elif isinstance(value, pd.DataFrame) and not name.startswith("_empty"):
-            scratch[name] = value.copy()
+            del shared[name]
         elif isinstance(value, dict):
-            scratch[name] = dict(value)
-    return scratch
+            shared[name] = dict(value)
+    return shared
 
 
 def describe(changes: Mapping[str, Any]) -> str:

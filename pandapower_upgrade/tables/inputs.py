@@ -34,7 +34,8 @@ def read_inputs(net: pandapowerNet, *, catalogue_if_bare: bool = False) -> Input
     if not len(schema.table(net, "upgrade_scenario")):
         defaults.append("No scenarios were given: the net as it stands is the only one.")
     if catalogue_if_bare and not len(options) and not findings:
-        options = resolve(net, catalogue.offers(net))
+        stocked = catalogue.with_standard_types(net)
+        options = resolve(stocked, catalogue.offers(stocked))
         defaults.append("No options were given: the built-in catalogue is used, and its prices are assumptions.")
     constraints = read_constraints(net, options, findings)
     _check_source(net, findings)

@@ -161,7 +161,7 @@ def resolve(net: pandapowerNet, offers: Sequence[Offer]) -> Options:
     return Options(pd.RangeIndex(len(offers)), names, cost, _spelt_out(net, edits))
 
 
-def _spelt_out(net: pandapowerNet, edits: list[tuple[int, str, int, Mapping[str, Any]]]) -> list[Edit]:
+def _spelt_out(net: pandapowerNet, edits: Sequence[tuple[int, str, int, Mapping[str, Any]]]) -> list[Edit]:
     line_values: dict[tuple, Mapping[str, Any]] = {}
     spelt = []
     for option, et, row, changes in edits:

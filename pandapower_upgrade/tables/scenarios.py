@@ -146,7 +146,9 @@ def _check_profile(
 
 def _check_values(et: str, column: str, values: Floats, labels: Any, scenarios: Any, findings: Findings) -> None:
     wanted, holds = elements.rule_for(et, column) or elements.NUMBER
-    good = np.isfinite(values) if holds is np.isfinite else np.isfinite(values) & holds(values)
+    if holds is np.isfinite and np.isfinite(np.einsum("ij->", values)):  # one fast pass over a year's profiles
+        return
+    good = np.isfinite(values) & holds(values)
     if not good.all():
         problem = f"must be {wanted.split(', or')[0]} for element {listing(labels[~good.all(axis=1)])}"
         findings.add_rows(f"profile of net.{et}", scenarios[~good.all(axis=0)], column, problem, "Fill in the values")
@@ -190,6 +192,8 @@ def read_scenarios(net: pandapowerNet, findings: Findings) -> Scenarios:
         return Scenarios(np.array([AS_IT_STANDS], dtype=object), np.ones(1), {})
     where, known = "net.upgrade_scenario", pd.Index(schema.numbers(stored.key))
     weights, names = schema.numbers(stored.weight), stored.name.to_numpy(object)
+    if pd.api.types.infer_dtype(names, skipna=False) != "string":  # Excel turns names into numbers
+        names = names.astype(str).astype(object)
     bad = ~(np.isfinite(weights) & (weights >= 0))
     findings.add_rows(where, stored.index[bad], "weight", "must be a finite number of at least 0", "Correct it")
     if not known.is_unique:

@@ -120,7 +120,7 @@ def _layout(variant: Variant) -> tuple[Ints, Ints, list[list[int]]] | None:
                 stubs[end].append(branch)
 
     node = circuit.units.node[circuit.units.active & (circuit.units.role == SLACK)].tolist()
-    parent, members, seen = [-1] * len(node), [[] for _ in node], set(node)
+    parent, members, seen = [-1] * len(node), [list[int]() for _ in node], set(node)
     for position, here in enumerate(node):  # the list grows as we go
         above = node[parent[position]] if parent[position] >= 0 else None
         children = [(other, group) for other, group in neighbours[here].items() if other != above]
@@ -138,7 +138,7 @@ def _member_states(
     of_branches: States, of_corridors: States, members: list[list[int]], options: Options
 ) -> tuple[Ints, Ints]:
     """Pairs of a corridor's state and the state that it gives one of its branches, ordered by the former."""
-    corridor_states, branch_states = [], []
+    corridor_states, branch_states = list[int](), list[int]()
     corridor_start, branch_start = of_corridors.start.tolist(), of_branches.start.tolist()
     for corridor, group in enumerate(members):
         own = range(corridor_start[corridor], corridor_start[corridor + 1])

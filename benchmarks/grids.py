@@ -1,0 +1,28 @@
+"""Planning problems on SimBench's grids (Meinecke et al. 2020), priced with the built-in catalogue."""
+
+import time
+
+import pandapower as pp
+import simbench
+
+import pandapower_upgrade  # noqa: F401
+
+
+def simbench_net(code, year=False):
+    """The net with its study cases or its 35,136 quarter-hours as scenarios, and those profiles."""
+    net = simbench.get_simbench_net(code)
+    profiles = simbench.get_absolute_values(net, profiles_instead_of_study_cases=year)
+    profiles = {key: frame for key, frame in profiles.items() if len(frame.columns)}
+    del net["profiles"]
+    pp.upgrade.create_scenarios(net, profiles)
+    return net, profiles
+
+
+def best_time(function, repeats=3):
+    """The function's result and its shortest time in seconds."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return result, min(times)

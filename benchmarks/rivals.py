@@ -1,0 +1,66 @@
+"""The same power flows in other tools. Their models are built outside the timed part."""
+
+import numpy as np
+import pandapower as pp
+from power_grid_model import PowerGridModel, initialize_array
+
+
+def _components(kind, ids, **columns):
+    array = initialize_array("input", kind, len(ids))
+    array["id"] = ids
+    for name, values in columns.items():
+        array[name] = values
+    return array
+
+
+def _demand_by_node(net, profiles):
+    """Scenarios × nodes of pandapower's internal model, in MVA."""
+    model, node_of = net._ppc["internal"], net._pd2ppc_lookups["bus"]
+    count = len(next(iter(profiles.values())))
+    demand = np.repeat((model["bus"][:, 2] + 1j * model["bus"][:, 3])[:, None], count, axis=1)
+    for (et, column), frame in profiles.items():
+        rows = net[et].loc[frame.columns]
+        unit = {"p_mw": 1, "q_mvar": 1j}[column] * (-1 if et == "sgen" else 1)
+        change = (frame - rows[column]) * (rows.scaling * rows.in_service)
+        np.add.at(demand, node_of[rows.bus], unit * change.to_numpy().T)
+    return demand.T
+
+
+def power_grid_model(net, profiles):
+    """A function that runs the batch on one thread, and returns the voltages by scenario and bus.
+
+    The model is pandapower's own per-unit circuit, with one load per node: the least work that gives the same flows.
+    """
+    pp.runpp(net)
+    model, demand = net._ppc["internal"], _demand_by_node(net, profiles) * 1e6
+    bus, branch = model["bus"], model["branch"].real
+    ids = np.split(
+        np.arange(2 * len(bus) + len(branch) + len(model["ref"])), np.cumsum([len(bus), len(bus), len(branch)])
+    )
+    f, t = branch[:, :2].astype(int).T
+    ohm = bus[t, 9] ** 2 / net.sn_mva
+    conductance = branch[:, pp.pypower.idx_brch.BR_G]
+    series = {"r1": branch[:, 2] * ohm, "x1": branch[:, 3] * ohm, "g1": conductance / ohm, "b1": branch[:, 4] / ohm}
+    ends = {"from_node": f, "to_node": t, "from_status": 1, "to_status": 1}
+    ratio = {"k": branch[:, 8], "theta": np.radians(branch[:, 9]), "sn": 1e6}
+    slack = model["V"][model["ref"]]
+    grid = PowerGridModel(
+        {
+            "node": _components("node", ids[0], u_rated=bus[:, 9] * 1e3),
+            "sym_load": _components("sym_load", ids[1], node=ids[0], status=1, type=0, p_specified=0, q_specified=0),
+            "generic_branch": _components("generic_branch", ids[2], **ends, **series, **ratio),
+            "source": _components(
+                "source", ids[3], node=model["ref"], status=1, u_ref=abs(slack), u_ref_angle=np.angle(slack), sk=1e30
+            ),
+        }
+    )
+    update = {"sym_load": {"p_specified": demand.real.copy(), "q_specified": demand.imag.copy()}}
+    wanted = {"node": ["u_pu"], "generic_branch": ["i_from", "i_to"]}
+
+    def run(method):
+        result = grid.calculate_power_flow(
+            update_data=update, threading=-1, calculation_method=method, output_component_types=wanted
+        )
+        return result["node"]["u_pu"][:, net._pd2ppc_lookups["bus"][net.bus.index]]
+
+    return run
