@@ -5,43 +5,33 @@ Importing this package makes it available as ``pp.upgrade``.
 
 from __future__ import annotations
 
+import functools
 import importlib
+import pkgutil
 import sys
 from typing import Any
 
 import pandapower
 
-# Where each public name lives. Modules load on first use, since numba and the solvers are slow to import.
-_HOMES = {
-    "errors": ["InputError", "SolverError", "UnsupportedError", "UpgradeError"],
-    "tables.options": ["create_linked_option", "create_option", "create_options", "list_options"],
-    "tables.catalogue": ["create_options_from_catalogue", "default_catalogue"],
-    "tables.constraints": [
-        "create_budget",
-        "create_constraint",
-        "create_excludes",
-        "create_requires",
-        "create_together",
-    ],
-    "tables.scenarios": ["create_scenario", "create_scenarios"],
-    "policies.hookspecs": ["hookimpl"],
-    "planning.checking": ["Check", "check"],
-    "planning.planner": ["plan"],
-    "planning.result": ["Plan"],
-}
-_MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 
-__all__ = sorted(_MODULE_OF)
+@functools.cache
+def _modules() -> dict[str, str]:
+    """Where each public name lives. Modules load on first use, since numba and the solvers are slow to import."""
+    topics = pkgutil.iter_modules([f"{__path__[0]}/_public"])
+    homes = [importlib.import_module(f"{__name__}._public.{topic.name}").HOMES for topic in topics]
+    return {name: module for home in homes for module, names in home.items() for name in names}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULE_OF:
+    if name == "__all__":
+        return __dir__()
+    if name.startswith("_") or name not in _modules():
         raise AttributeError(f"pp.upgrade has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_modules()[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return sorted(_modules())
 
 
 pandapower.upgrade = sys.modules[__name__]

@@ -51,7 +51,7 @@ class Cut(NamedTuple):
             return None
         # A state that meets the cut whatever the others do need not meet it by more; that tightens the LP.
         relief = np.where(finite, np.minimum(most[states.piece] - values, surplus), 0)
-        return cls.scaled(-1.0 * np.bincount(columns, relief, size), -surplus)
+        return cls.scaled(-np.bincount(columns, relief, size).astype(float), -surplus)
 
     def excludes(self, x: Floats) -> bool:
         return bool(self.values @ x[self.columns] > self.upper + CLEARLY)

@@ -1,0 +1,1 @@
+"""Where the public names of each topic live."""
