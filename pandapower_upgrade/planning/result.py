@@ -40,6 +40,8 @@ class Plan:
     notes: list[str]  # the defaults and assumptions behind the answer
     _changes: list[Change] = field(default_factory=list)
     _fingerprint: str = ""
+    settings: dict[str, Any] = field(default_factory=dict)  # policy name, objective, method, gap, time_limit_s
+    partial: bool = False  # no plan works, and `selected` leaves the least violation
 
     @property
     def cost(self) -> float | None:
