@@ -8,7 +8,7 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pandapower_upgrade.grid.circuit import Branches
 from pandapower_upgrade.grid.converter import Converter, RawBranches
-from pandapower_upgrade.grid.monitors import Monitors
+from pandapower_upgrade.grid.monitors import Monitors, power_rating_mva
 from pandapower_upgrade.tables.elements import DEFAULT_MAX_LOADING_PERCENT, RATED, SWITCHED
 from pandapower_upgrade.tables.schema import column, numbers
 
@@ -29,6 +29,7 @@ def read_branches(net: pandapowerNet, converter: Converter, monitors: Monitors) 
     count = len(raw.row)
     closed, rating = np.zeros((count, 2), dtype=bool), np.full((count, 2), np.inf)
     by_power, max_loading, monitor = np.zeros(count, dtype=bool), np.ones(count), np.full(count, -1)
+    angle_limits, circuits = np.tile([-np.inf, np.inf], (count, 1)), np.ones(count)
     for et in dict.fromkeys(raw.et):
         for winding, ends in enumerate(ENDS[et]):
             mine = (raw.et == et) & (raw.winding == winding)
@@ -40,9 +41,20 @@ def read_branches(net: pandapowerNet, converter: Converter, monitors: Monitors) 
                 percent = column(net[et], "max_loading_percent")
                 max_loading[mine] = np.where(percent > 0, percent, DEFAULT_MAX_LOADING_PERCENT) / 100
                 monitor[mine] = monitors.first[et] + rows
+            if et in ("line", "trafo"):
+                circuits[mine] = numbers(net[et].parallel)
+                angles = [column(net[et], "min_angle_degree", -np.inf), column(net[et], "max_angle_degree", np.inf)]
+                angle_limits[mine] = np.radians(angles).T
+                given = np.isfinite(mva := power_rating_mva(net[et]))
+                rating[mine], by_power[mine] = (
+                    np.where(given[:, None], mva[:, None] / net.sn_mva, rating[mine]),
+                    power | given,
+                )
     y = _without_open_ends(raw, closed)
     from_node, to_node = raw.ends.T.copy()
-    return Branches(raw.et, raw.row, from_node, to_node, y, closed, rating, by_power, max_loading, monitor)
+    return Branches(
+        raw.et, raw.row, from_node, to_node, y, closed, rating, by_power, max_loading, monitor, angle_limits, circuits
+    )
 
 
 def bus_in_service(net: pandapowerNet, buses: Ints) -> Bools:

@@ -14,7 +14,7 @@ TOLERANCE = 1e-6  # by which a limit may be passed: p.u. of voltage, or share of
 # A solution of the power flow equations outside this range is no operating point, whatever the limits say.
 LOWEST_VM_PU, HIGHEST_VM_PU = 0.3, 2.0
 
-FIXED_POWER, SLACK = 0, 2  # roles of a unit
+FIXED_POWER, VOLTAGE, SLACK = 0, 1, 2  # what a unit holds in a power flow: P and Q, P and vm, or vm and va
 NO_SERIES = -1
 
 
@@ -40,6 +40,8 @@ class Branches(NamedTuple):
     by_power: Bools  # the rating is an apparent power
     max_loading: Floats  # share of the rating
     monitor: Ints  # see `Monitors`; -1 if the power flow does not limit it
+    angle_limits: Floats  # (n, 2): on va_from - va_to, in radians; only optimal power flows keep them
+    circuits: Floats  # identical ones in parallel
 
     @property
     def joins(self) -> Bools:
@@ -51,6 +53,7 @@ class Units(NamedTuple):
 
     et: np.ndarray
     row: Ints
+    side: Ints  # 1 for the far end of a dcline, and for the source inside an xward
     node: Ints
     active: Bools
     role: Ints
@@ -58,6 +61,8 @@ class Units(NamedTuple):
     shunt: Complexes  # admittance
     vm: Floats  # set points, for the roles that have them
     va_rad: Floats
+    q_limits: Floats  # (n, 2): on the reactive power that a voltage-controlling unit supplies
+    slack_weight: Floats
     series: Ints  # (n, 4): for P, Q, vm and va
 
 

@@ -27,8 +27,9 @@ _RUNPP_DEFAULTS = {
     if name not in ("net", "run_control", "kwargs")
 }
 _ZIP_COLUMNS = [idx_bus.CID_P, idx_bus.CZD_P, idx_bus.CID_Q, idx_bus.CZD_Q]
-# A switch that a plan may open or close cannot fuse its buses. This impedance drops far less than the tolerance.
-CLOSED_SWITCH_PU = 1e-9
+# A switch that a plan may open or close cannot fuse its buses. It gets this share of the impedance of a typical
+# branch at its voltage level: more would show in the voltages, and less would drown its neighbours in rounding.
+CLOSED_SWITCH_SHARE = 2e-7
 
 
 def resolve_settings(net: pandapowerNet) -> dict[str, Any]:
@@ -94,10 +95,14 @@ class Converter:
         no_impedance = ~(np.abs(table[:, idx_brch.BR_R]) + np.abs(table[:, idx_brch.BR_X]) > 0)
         broken = (no_impedance | ~np.isfinite(table[:, [idx_brch.BR_B, idx_brch.TAP]]).all(axis=1)) & (et != "switch")
         _report(net, et, row, broken & (table[:, idx_brch.BR_STATUS] > 0))
-        table[no_impedance, idx_brch.BR_R] = table[no_impedance, idx_brch.BR_X] = CLOSED_SWITCH_PU
+        ends = self._node_of_row[table[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64)]
+        impedance, level = np.hypot(table[:, idx_brch.BR_R], table[:, idx_brch.BR_X]), self.vn_kv[ends]
+        for kv in np.unique(level[no_impedance, 0]):
+            peers = impedance[(level == kv).any(axis=1) & ~no_impedance]
+            typical = np.median(peers) if len(peers) else 1e-2
+            table[no_impedance & (level[:, 0] == kv), idx_brch.BR_R : idx_brch.BR_X + 1] = CLOSED_SWITCH_SHARE * typical
         table[:, idx_brch.BR_STATUS] = 1
         ytt, yff, yft, ytf = branch_vectors(np.nan_to_num(table), len(table))
-        ends = self._node_of_row[table[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64)]
         return RawBranches(et, row, winding, ends, np.stack([yff, yft, ytf, ytt], axis=1))
 
 

@@ -12,7 +12,7 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.arrays import Floats, Ints, stack
 from pandapower_upgrade.errors import Findings
 from pandapower_upgrade.grid.branches import bus_in_service
-from pandapower_upgrade.grid.circuit import FIXED_POWER, NO_SERIES, SLACK, Units
+from pandapower_upgrade.grid.circuit import FIXED_POWER, NO_SERIES, SLACK, VOLTAGE, Units
 from pandapower_upgrade.grid.converter import Converter
 from pandapower_upgrade.grid.series import CLIPPED, Series
 from pandapower_upgrade.tables.schema import column, numbers
@@ -43,25 +43,35 @@ class _Table:
         self,
         demand: Any = 0,
         shunt: Any = 0,
+        *,
         role: Any = FIXED_POWER,
         vm: Any = 1,
         va_degree: Any = 0,
+        bus: str = "bus",
         node: Any = None,
+        side: int = 0,
+        q_limits: tuple[str, str] = ("min_q_mvar", "max_q_mvar"),
     ) -> Units:
+        """At the bus in column `bus`, or else at an inner `node`."""
         count = len(self.frame)
         active = self.frame.in_service.to_numpy(bool)
-        if "bus" in self.frame:
-            active = active & bus_in_service(self.net, self.frame.bus.to_numpy())
+        if bus in self.frame:
+            active = active & bus_in_service(self.net, self.frame[bus].to_numpy())
+        q_mvar = [column(self.frame, q_limits[0], -np.inf), column(self.frame, q_limits[1], np.inf)]
+        shares_slack = self.et in ("ext_grid", "gen", "xward") and side == 0
         return Units(
             et=np.full(count, self.et, dtype=object),
             row=np.arange(count),
-            node=self.node() if node is None else node,
+            side=np.full(count, side),
+            node=self.node(bus) if node is None else node,
             active=active,
             role=np.full(count, role, dtype=np.int64),
             demand=np.where(active, demand, 0j) / self.net.sn_mva,
             shunt=np.where(active, np.conj(shunt), 0j) / self.net.sn_mva,
             vm=np.full(count, vm, dtype=float),
             va_rad=np.full(count, np.radians(va_degree), dtype=float),
+            q_limits=np.stack(q_mvar, axis=1) / self.net.sn_mva,
+            slack_weight=column(self.frame, "slack_weight", 0) * (active & shares_slack),
             series=self.series,
         )
 
@@ -120,7 +130,29 @@ def _ext_grid(table: _Table) -> list[Units]:
 
 
 def _gen(table: _Table) -> list[Units]:
-    return [table.units(-table["p_mw"] * table["scaling"], role=SLACK, vm=table["vm_pu"])]
+    role = np.where(column(table.frame, "slack", 0) == 1, SLACK, VOLTAGE)
+    return [table.units(-table["p_mw"] * table["scaling"], role=role, vm=table["vm_pu"])]
+
+
+def _xward(table: _Table) -> list[Units]:
+    inner = table.converter.inner_nodes["xward"]
+    return [*_ward(table), table.units(role=VOLTAGE, vm=table["vm_pu"], node=inner, side=1)]
+
+
+def _dcline(table: _Table) -> list[Units]:
+    sent = np.abs(table["p_mw"])
+    received, forwards = sent * (1 - table["loss_percent"] / 100) - table["loss_mw"], table["p_mw"] > 0
+    return [
+        table.units(
+            np.where(forwards == (end == "from"), sent, -received),
+            role=VOLTAGE,
+            vm=table[f"vm_{end}_pu"],
+            bus=f"{end}_bus",
+            side=side,
+            q_limits=(f"min_q_{end}_mvar", f"max_q_{end}_mvar"),
+        )
+        for side, end in enumerate(("from", "to"))
+    ]
 
 
 READERS: dict[str, Callable[[_Table], list[Units]]] = {
@@ -133,6 +165,8 @@ READERS: dict[str, Callable[[_Table], list[Units]]] = {
     "asymmetric_load": _phases,
     "asymmetric_sgen": _phases,
     "ward": _ward,
+    "xward": _xward,
+    "dcline": _dcline,
     "shunt": _shunt,
     "trafo3w": _star_losses,
 }

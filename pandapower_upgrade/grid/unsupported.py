@@ -11,10 +11,7 @@ from pandapower_upgrade.errors import Findings, UnsupportedError
 from pandapower_upgrade.tables.inputs import Inputs
 from pandapower_upgrade.tables.schema import column
 
-NOT_MODELLED = (
-    *("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "load_dc", "source_dc"),
-    *("dcline", "xward"),
-)
+NOT_MODELLED = ("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "load_dc", "source_dc")
 _ZIP_SHARES = {f"const_{kind}_{part}_percent" for kind in "zi" for part in "pq"}
 
 
@@ -24,11 +21,10 @@ def refuse_unsupported(net: pandapowerNet, inputs: Inputs, settings: dict[str, A
         if et in net and len(net[et]):
             rows = net[et].index[_ever_in_service(net, et, inputs)]
             findings.add_rows(f"net.{et}", rows, "in_service", "this element is not modelled", "Take it out of service")
-    rows = net.gen.index[_ever_in_service(net, "gen", inputs) & (column(net.gen, "slack", 0) == 0)]
-    findings.add_rows("net.gen", rows, "vm_pu", "voltage control is not modelled", "Replace it by an sgen")
-    for option in ("tdpf", "distributed_slack"):
-        if settings[option]:
-            findings.add("net.user_pf_options", option, "this power flow is not modelled", "Turn it off")
+    if settings["tdpf"]:
+        findings.add("net.user_pf_options", "tdpf", "this power flow is not modelled", "Turn it off")
+    if settings["enforce_q_lims"] == 2:
+        findings.add("net.user_pf_options", "enforce_q_lims", "one generator at a time is not modelled", "Use True")
     if settings["enforce_q_lims"]:
         for et in ("gen", "sgen"):
             rows = net[et].index[column(net[et], "reactive_capability_curve", 0) == 1]

@@ -79,4 +79,8 @@ class PowerFlow:
         for et in dict.fromkeys(units.et[shared]):
             rows = self.study.net[et].index[units.row[shared & (units.et == et)]]
             findings.add_rows(f"net.{et}", rows, "bus", "several sources share a bus", "Keep one of them")
+        for et in dict.fromkeys(units.et[units.active & (units.role == 1)]):
+            findings.add(f"net.{et}", None, "voltage control is not modelled", "Replace it by an sgen")
+        if self.study.settings["distributed_slack"]:
+            findings.add("net.user_pf_options", "distributed_slack", "is not modelled", "Turn it off")
         findings.raise_any(UnsupportedError)

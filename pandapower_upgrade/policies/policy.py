@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,19 @@ class Policy:
     def confirm(self, selected: Bools, scenarios: Ints) -> Verdict:
         """The same on real pandapower nets."""
         return self._judge(self._operate_nets, selected, scenarios)
+
+    def flows(self, selected: Bools, scenarios: Ints | None = None) -> Iterator[tuple[Ints, Flow]]:
+        """The operating points, a few scenarios at a time."""
+        for chunk in self._chunks(self.everything if scenarios is None else scenarios):
+            yield chunk, self._operate(selected, chunk)
+
+    def _chunks(self, scenarios: Ints) -> list[Ints]:
+        size = max(64, CHUNK_VALUES // len(self.study.monitors) // 64 * 64)
+        return [
+            members[k : k + size]
+            for _, members in self.study.by_variant(scenarios)
+            for k in range(0, len(members), size)
+        ]
 
     def _operate_nets(self, selected: Bools, scenarios: Ints) -> Flow:
         flow = Flow(np.full((len(self.study.monitors), len(scenarios)), np.nan), np.zeros(len(scenarios), dtype=bool))

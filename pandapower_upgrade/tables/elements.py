@@ -32,7 +32,7 @@ def _rules(rule: Rule, names: str) -> dict[str, Rule]:
 _POWER = _rules(NUMBER, "p_mw q_mvar scaling")
 _PHASES = _rules(NUMBER, "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling")
 _WARD = _rules(NUMBER, "ps_mw qs_mvar pz_mw qz_mvar")
-_LOADING = {"max_loading_percent": LIMIT}
+_LOADING = {"max_loading_percent": LIMIT, "max_s_mva": RATING}
 RULES: dict[str, dict[str, Rule]] = {
     "bus": {"vn_kv": POSITIVE, "min_vm_pu": LIMIT, "max_vm_pu": LIMIT},
     "line": {"length_km": POSITIVE, "df": POSITIVE, "parallel": COUNT, "max_i_ka": RATING, **_LOADING}
@@ -65,7 +65,8 @@ SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 _POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 OPTIONAL_COLUMNS: dict[str, tuple[str, ...]] = {
     "bus": ("min_vm_pu", "max_vm_pu"),
-    **dict.fromkeys(RATED, ("max_loading_percent",)),
+    **dict.fromkeys(("line", "trafo"), ("max_loading_percent", "max_s_mva", "min_angle_degree", "max_angle_degree")),
+    "trafo3w": ("max_loading_percent",),
     **dict.fromkeys(("load", "sgen", "storage", "gen", "ext_grid"), _POWER_LIMITS),
 }
 

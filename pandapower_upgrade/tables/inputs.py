@@ -65,6 +65,8 @@ def _default_limits(net: pandapowerNet, scenarios: Scenarios) -> list[str]:
             missing[profile.rows] = False
         if missing.any():
             defaults.append(f"{missing.sum()} of {len(given)} rows of net.{et} have no {name}: {value} is used.")
-    if unrated := int(np.isnan(schema.column(net.line, "max_i_ka")).sum()):
+    if unrated := int(
+        (np.isnan(schema.column(net.line, "max_i_ka")) & np.isnan(schema.column(net.line, "max_s_mva"))).sum()
+    ):
         defaults.append(f"{unrated} of {len(net.line)} lines have no max_i_ka: their loading is not limited.")
     return defaults
