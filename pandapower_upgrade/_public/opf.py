@@ -1,0 +1,3 @@
+HOMES = {
+    "io.matpower": ["read_matpower"],
+}

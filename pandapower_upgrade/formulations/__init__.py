@@ -1,0 +1,1 @@
+"""Power-flow models of one `Problem`: arrays in, arrays out."""

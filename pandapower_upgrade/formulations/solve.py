@@ -1,0 +1,85 @@
+"""Solves a `Problem` in any formulation, on arrays alone."""
+
+from __future__ import annotations
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from pandapower_upgrade.formulations.ac import Polar
+from pandapower_upgrade.formulations.feasibility import Distance, distance
+from pandapower_upgrade.formulations.network import Network
+from pandapower_upgrade.formulations.sdp import Sdp
+from pandapower_upgrade.formulations.soc import Soc
+from pandapower_upgrade.formulations.start import first_guess
+from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.solvers.conic import SOLVED, Programme, Solution, Solver
+from pandapower_upgrade.solvers.interior_point import solve_locally
+
+CONVEX: dict[str, type[Network]] = {"soc": Soc, "sdp": Sdp}
+# The price of passing each kind of limit, for `Programme.elastic`. Balances give last, and what merely follows from
+# the limits gives first.
+LIMITS = ("min w", "max w", "set w", "max power", "max current", "min angle", "max angle", "min demand", "max demand")
+PRICES = {
+    **dict.fromkeys((*LIMITS, "min w of state", "max w of state"), 1.0),
+    **dict.fromkeys(("set w", "set demand"), 10.0),
+    **dict.fromkeys(("balance p", "balance q"), 1e3),
+    "envelope": 1e-3,
+}
+
+
+class Convex(NamedTuple):
+    network: Network
+    programme: Programme
+    solution: Solution
+    point: Point | None  # None unless the solver reached an optimum
+
+    @property
+    def lower_bound(self) -> float | None:
+        """Infinite if no AC point exists; None for an approximation, or if nothing was proved."""
+        return self.solution.bound if self.network.is_relaxation and self.solution.bound > -np.inf else None
+
+
+class Local(NamedTuple):
+    point: Point
+    distance: Distance
+    converged: bool  # to a local optimum. A point that is not feasible proves nothing
+
+
+def solve_convex(problem: Problem, formulation: str, solver: str = "CLARABEL", time_limit_s: float = np.inf) -> Convex:
+    network = CONVEX[formulation](problem)
+    return solve_programme(network, network.model.compile(), solver, time_limit_s)
+
+
+def solve_programme(network: Network, programme: Programme, solver: str, time_limit_s: float = np.inf) -> Convex:
+    solution = Solver(programme, name=solver).solve(time_limit_s=time_limit_s)
+    return Convex(network, programme, solution, network.read(programme, solution) if solution.status == SOLVED else None)
+
+
+def elastic(programme: Programme, prices: dict[str, float] = PRICES) -> Programme:
+    """The programme that minimises by how much limits are passed, in all networks of its model."""
+    return programme.elastic({name: prices[kind] for name in programme.rows for kind in prices if name.endswith(kind)})
+
+
+def solve_ac(
+    problem: Problem,
+    start: Point | None = None,
+    *,
+    weights: tuple[float, ...] = (1.0, 0.03, 30.0),
+    max_iterations: int = 150,
+    time_limit_s: float = np.inf,
+) -> Local:
+    """A local optimum. The solver starts afresh with each of the objective's `weights` until it reaches one."""
+    deadline, polar, attempts = time.monotonic() + time_limit_s, Polar(problem), []
+    x = polar.pack(start or first_guess(problem, polar.angles))
+    for weight in weights:
+        found = solve_locally(polar, x, weight, max_iterations, deadline)
+        sound = np.isfinite(found.x).all() and np.abs(found.x).max() < 1e12
+        point = polar.unpack(found.x if sound else x, np.nan_to_num(found.multipliers))
+        attempts.append(Local(point, distance(problem, point), found.converged))
+        if found.converged and attempts[-1].distance.feasible:
+            return attempts[-1]
+    if feasible := [attempt for attempt in attempts if attempt.distance.feasible]:
+        return min(feasible, key=lambda attempt: attempt.point.objective)
+    return min(attempts, key=lambda attempt: attempt.distance.mismatch / polar.power + attempt.distance.excess)

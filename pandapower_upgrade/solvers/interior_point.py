@@ -1,0 +1,70 @@
+"""Local optima of nonlinear programmes, from PYPOWER's interior-point solver."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from pypower.pips import pips
+from scipy import sparse
+from scipy.sparse.linalg import MatrixRankWarning
+
+from pandapower_upgrade.arrays import Floats
+
+TOLERANCES = {"feastol": 1e-8, "gradtol": 1e-6, "comptol": 1e-7, "costtol": 1e-7}
+
+
+class Nonlinear(Protocol):
+    lower: Floats
+    upper: Floats
+    matrix: sparse.csr_matrix  # linear rows
+    row_lower: Floats
+    row_upper: Floats
+
+    def objective(self, x: Floats) -> tuple[float, Floats]: ...
+
+    def constraints(self, x: Floats) -> tuple[Floats, Floats, sparse.csr_matrix, sparse.csr_matrix]: ...
+
+    def hessian(self, x: Floats, on_zero: Floats, on_below: Floats) -> sparse.csr_matrix: ...
+
+
+class LocalSolution(NamedTuple):
+    x: Floats
+    multipliers: Floats  # of the equations
+    converged: bool  # if not, that proves nothing
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+def solve_locally(
+    programme: Nonlinear, start: Floats, weight: float = 1.0, max_iterations: int = 150, deadline: float = np.inf
+) -> LocalSolution:
+    """`weight` multiplies the objective, and so sets how long the iterates keep clear of the limits.
+
+    `deadline` is a value of `time.monotonic`.
+    """
+
+    def constraints(x: Floats) -> tuple[Any, ...]:
+        if time.monotonic() > deadline:
+            raise _OutOfTime
+        below, zero, d_below, d_zero = programme.constraints(x)
+        # The solver cannot do without a nonlinear inequality, so it gets one that always holds.
+        d_below.resize(len(below) + 1, len(x))
+        return np.append(below, -1), zero, d_below.T, d_zero.T
+
+    def hessian(x: Floats, multipliers: dict[str, Floats], _: float) -> sparse.csr_matrix:
+        return weight * programme.hessian(x, multipliers["eqnonlin"] / weight, multipliers["ineqnonlin"][:-1] / weight)
+
+    linear = (programme.matrix, programme.row_lower, programme.row_upper) if programme.matrix.shape[0] else (None,) * 3
+    options = TOLERANCES | {"max_it": max_iterations, "cost_mult": weight}
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", MatrixRankWarning)  # it then reports that it failed
+            found = pips(programme.objective, start, *linear, programme.lower, programme.upper, constraints, hessian, options)
+    except _OutOfTime:
+        return LocalSolution(start, np.zeros(len(programme.constraints(start)[1])), converged=False)
+    return LocalSolution(found["x"], found["lmbda"]["eqnonlin"], bool(found["eflag"] > 0))

@@ -1,0 +1,154 @@
+"""The formulations on arrays: hulls of alternatives, cuts from any duals, extensions and derivatives."""
+
+import itertools
+import pickle
+
+import numpy as np
+import pandapower as pp
+import pytest
+from opf_nets import cable, mv_ring, pglib, problem_of, study_of
+from scipy import sparse
+
+from pandapower_upgrade.formulations.ac import Polar
+from pandapower_upgrade.formulations.soc import Soc
+from pandapower_upgrade.formulations.solve import CONVEX, elastic, solve_ac, solve_convex
+from pandapower_upgrade.formulations.start import first_guess
+from pandapower_upgrade.grid.dispatch import read_problem, read_union_problem
+from pandapower_upgrade.grid.problem import Extension, Products
+from pandapower_upgrade.solvers.conic import Solver
+from pandapower_upgrade.solvers.model import Model
+
+
+def ring_with_options(seed):
+    net = mv_ring(seed)
+    pp.upgrade.create_option(net, "line", 0, 1, parallel=2)
+    pp.upgrade.create_option(net, "line", cable(net, *[(3, 1), (3, 2)][seed % 2], in_service=False), 1, in_service=True)
+    pp.upgrade.create_option(net, "switch", pp.create_switch(net, 2, 4, "b", closed=False), 1, closed=True)
+    if seed % 3 == 0:
+        pp.upgrade.create_option(net, "switch", pp.create_switch(net, 3, 2, "l"), 1, closed=False)
+    elif seed % 3 == 1:
+        pp.upgrade.create_option(net, "shunt", pp.create_shunt(net, 3, -2, in_service=False), 1, in_service=True)
+    else:
+        gen = pp.create_gen(net, 4, 2, 1.02, controllable=False, in_service=False)
+        pp.create_poly_cost(net, gen, "gen", 20, cp0_eur=7)
+        pp.upgrade.create_option(net, "gen", gen, 1, in_service=True)
+    return study_of(net)
+
+
+def selections(study):
+    """Each choice of options, with the weights of the states."""
+    variant = study.variants[0]
+    for selected in map(np.array, itertools.product([False, True], repeat=len(study.options))):
+        kinds = [states for states in (variant.branch_states, variant.unit_states) if len(states) > len(states.sites)]
+        yield selected, np.concatenate([np.isin(np.arange(len(s)), s.chosen(selected)) for s in kinds]).astype(float)
+
+
+def weights_of(programme):
+    return np.append(programme.columns["z_branch"], programme.columns["z_unit"])
+
+
+@pytest.mark.seeds(3)
+def test_hull_equals_each_choice_and_its_cuts_hold_for_all_others(seed):
+    study = ring_with_options(seed)
+    programme = CONVEX[("soc", "sdp")[seed % 2]](read_union_problem(study)).model.compile()
+    solver, cuts, optima = Solver(pickle.loads(pickle.dumps(programme)), weights_of(programme)), [], []
+    for selected, z in list(selections(study))[seed % 2 :: 3]:
+        problem, solution = read_problem(study, 0, selected), solver.solve(z)
+        local = solve_ac(problem)
+        assert local.distance.feasible
+        assert solution.bound == pytest.approx(solve_convex(problem, ("soc", "sdp")[seed % 2]).lower_bound, rel=1e-3)
+        noisy = solution.duals * np.random.default_rng(seed).normal(1, 1e-4, len(solution.duals))
+        cuts += [solution.cut, programme.cut(noisy, solver.fixed)]
+        optima.append((z, local.point.objective))
+    for (constant, slope), (z, optimum) in itertools.product(cuts, optima):
+        assert constant + slope @ z <= optimum + 1e-7 * abs(optimum)
+
+
+def test_feasibility_cuts_separate_the_choices_that_fail():
+    net = mv_ring()
+    net.sgen["max_p_mw"], net.line["max_i_ka"] = 0.0, 0.09
+    pp.upgrade.create_options(net, "line", [0, 3], 1, parallel=2)
+    study = study_of(net)
+    programme = Soc(read_union_problem(study)).model.compile()
+    (_, bare), *_, (everything, built) = selections(study)
+    assert solve_ac(read_problem(study, 0, everything)).distance.feasible
+    for stated in (programme, elastic(programme)):
+        solution = Solver(stated, weights_of(stated)).solve(bare)
+        assert solution.bound > 1e-3
+        assert solution.cut.constant + solution.cut.slope @ built <= 0
+
+
+def test_demand_is_replaced_without_compiling_again():
+    problem = problem_of(mv_ring())
+    loads = (problem.circuit.units.et == "load")[:, None] & [True, True]
+    network = Soc(problem._replace(min_demand=np.where(loads, 0, problem.min_demand)))
+    solver = Solver(network.model.compile(), network.demand_columns()[loads])
+    for share in (1.0, 0.4):
+        limits = {name: np.where(loads, share, 1) * getattr(problem, name) for name in ("min_demand", "max_demand")}
+        expected = solve_convex(problem._replace(**limits), "soc").lower_bound
+        assert solver.solve(share * problem.max_demand[loads]).bound == pytest.approx(expected, rel=1e-5)
+    with pytest.raises(ValueError, match="outside the range"):
+        solver.solve(2 * problem.max_demand[loads])
+
+
+def test_networks_share_a_model_with_weighted_costs():
+    model, problems = Model(), [problem_of(mv_ring(seed)) for seed in (0, 1)]
+    for name, weight, problem in zip("ab", (0.25, 0.75), problems, strict=True):
+        Soc(problem, model.part(name, weight))
+    apart = [solve_convex(problem, "soc").lower_bound for problem in problems]
+    assert Solver(model.compile()).solve().bound == pytest.approx(np.dot(apart, [0.25, 0.75]), rel=1e-5)
+
+
+def with_converter(problem, node=3):
+    """Variables p, q and squared current: it feeds p + jq, loses 0.02 · current², and has a rating of 2."""
+    first = problem.circuit.size + problem.min_demand.size
+    p, q, current, one = range(first, first + 4)
+
+    def rows(*entries):
+        matrix = sparse.lil_matrix((len(entries), first + 4), dtype=complex)
+        for row, values in enumerate(entries):
+            for at, value in values.items():
+                matrix[row, at] = value
+        return matrix.tocsr()
+
+    demand = rows(*[{p: -1, q: -1j, current: 0.02} if at == node else {} for at in range(problem.circuit.size)])
+    terms = rows({p: 1}, {p: 1}).real, rows({q: 1}, {q: 1}).real
+    products = Products(rows({node: 1}, {one: 2}).real, rows({current: 1}, {one: 2}).real, terms, np.array([True, False]))
+    limits = np.array([-3.0, -3, 0]), np.array([3.0, 3, 9])
+    return problem._replace(extensions=(Extension("vsc", *limits, np.array([5.0, 0, 0]), demand, products=products),))
+
+
+def test_an_extension_is_stated_once_for_ac_and_relaxations():
+    problem = with_converter(problem_of(mv_ring()))
+    local = solve_ac(problem)
+    p, q, current = local.point.extras[0]
+    assert local.distance.feasible
+    assert np.hypot(p, q) == pytest.approx(2, rel=1e-5)
+    assert current == pytest.approx(4 / abs(local.point.voltage[3]) ** 2, rel=1e-5)
+    for name in ("soc", "sdp"):
+        assert 0 <= local.point.objective - solve_convex(problem, name).lower_bound < 1e-3 * local.point.objective
+
+
+def test_derivatives_match_finite_differences():
+    net = mv_ring()
+    net.load["const_z_p_percent"], net.load["const_i_q_percent"], net.line["max_s_mva"] = 40.0, 30.0, [5, 5, None, None]
+    polar, random = Polar(with_converter(problem_of(net))), np.random.default_rng(0)
+    x = polar.pack(first_guess(polar.problem, polar.angles)) + random.normal(0, 0.01, polar.count)
+    below, zero, d_below, d_zero = polar.constraints(x)
+    on_below, on_zero, step = random.random(len(below)), random.normal(size=len(zero)), random.normal(0, 1e-7, len(x))
+    ahead, behind = polar.constraints(x + step), polar.constraints(x - step)
+    assert (ahead[0] - behind[0]) / 2 == pytest.approx(d_below @ step, rel=1e-5, abs=1e-12)
+    assert (ahead[1] - behind[1]) / 2 == pytest.approx(d_zero @ step, rel=1e-5, abs=1e-12)
+    change = polar.objective(x + step)[1] - polar.objective(x - step)[1]
+    change += (ahead[2] - behind[2]).T @ on_below + (ahead[3] - behind[3]).T @ on_zero
+    assert change / 2 == pytest.approx(polar.hessian(x, on_zero, on_below) @ step, rel=1e-5, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", ["soc", "sdp"])
+def test_no_duals_give_a_bound_above_the_optimum(name):
+    solved, random = solve_convex(pglib_problem := problem_of(pglib("5_pjm")), name), np.random.default_rng(0)
+    optimum, duals = solve_ac(pglib_problem).point.objective, solved.solution.duals
+    for noise in np.repeat([1e-8, 1e-5, 1e-2, 10], 10):
+        bound = solved.programme.cut(duals + random.normal(0, noise, len(duals))).constant
+        assert bound <= solved.point.objective * (1 + 1e-6) <= optimum
+        assert noise > 1e-8 or bound == pytest.approx(solved.point.objective, rel=1e-5)
