@@ -10,6 +10,7 @@ from opf_nets import cable, mv_ring, pglib, problem_of, study_of
 from scipy import sparse
 
 from pandapower_upgrade.formulations.ac import Polar
+from pandapower_upgrade.formulations.network import softened
 from pandapower_upgrade.formulations.soc import Soc
 from pandapower_upgrade.formulations.solve import CONVEX, elastic, solve_ac, solve_convex
 from pandapower_upgrade.formulations.start import first_guess
@@ -50,13 +51,16 @@ def weights_of(programme):
 @pytest.mark.seeds(3)
 def test_hull_equals_each_choice_and_its_cuts_hold_for_all_others(seed):
     study = ring_with_options(seed)
-    programme = CONVEX[("soc", "sdp")[seed % 2]](read_union_problem(study)).model.compile()
+    union, name = read_union_problem(study), ("soc", "sdp")[seed % 2]
+    programme = CONVEX[name](union).model.compile()
+    piece = np.append(union.branch_piece, union.unit_piece + 1000)[: len(weights_of(programme))]
     solver, cuts, optima = Solver(pickle.loads(pickle.dumps(programme)), weights_of(programme)), [], []
     for selected, z in list(selections(study))[seed % 2 :: 3]:
-        problem, solution = read_problem(study, 0, selected), solver.solve(z)
+        problem, solution = read_problem(study, 0, selected), solver.solve(softened(z, piece))
         local = solve_ac(problem)
         assert local.distance.feasible
-        assert solution.bound == pytest.approx(solve_convex(problem, ("soc", "sdp")[seed % 2]).lower_bound, rel=1e-3)
+        bound = solution.cut.constant + solution.cut.slope @ z
+        assert bound == pytest.approx(solve_convex(problem, name).lower_bound, rel=1e-3)
         noisy = solution.duals * np.random.default_rng(seed).normal(1, 1e-4, len(solution.duals))
         cuts += [solution.cut, programme.cut(noisy, solver.fixed)]
         optima.append((z, local.point.objective))
@@ -66,7 +70,8 @@ def test_hull_equals_each_choice_and_its_cuts_hold_for_all_others(seed):
 
 def test_feasibility_cuts_separate_the_choices_that_fail():
     net = mv_ring()
-    net.sgen["max_p_mw"], net.line["max_i_ka"] = 0.0, 0.09
+    net.sgen["max_p_mw"], net.line["max_i_ka"] = 0.0, 0.12
+    net.load["p_mw"] = [4.0, 1.0, 4.0]
     pp.upgrade.create_options(net, "line", [0, 3], 1, parallel=2)
     study = study_of(net)
     programme = Soc(read_union_problem(study)).model.compile()
@@ -113,7 +118,9 @@ def with_converter(problem, node=3):
 
     demand = rows(*[{p: -1, q: -1j, current: 0.02} if at == node else {} for at in range(problem.circuit.size)])
     terms = rows({p: 1}, {p: 1}).real, rows({q: 1}, {q: 1}).real
-    products = Products(rows({node: 1}, {one: 2}).real, rows({current: 1}, {one: 2}).real, terms, np.array([True, False]))
+    products = Products(
+        rows({node: 1}, {one: 2}).real, rows({current: 1}, {one: 2}).real, terms, np.array([True, False])
+    )
     limits = np.array([-3.0, -3, 0]), np.array([3.0, 3, 9])
     return problem._replace(extensions=(Extension("vsc", *limits, np.array([5.0, 0, 0]), demand, products=products),))
 

@@ -57,7 +57,10 @@ class Polar:
         terms = zip_terms(circuit).reshape(-1, 3)
         self._zip = np.flatnonzero(terms[:, 1:].any(axis=1) & np.repeat(circuit.units.active, 2))
         self._zip_terms, self._zip_node = terms[self._zip], self.group[circuit.units.node[self._zip // 2]]
-        self._zip_row, self._zip_demand = self._zip_node + size * (self._zip % 2), self.rest.demand[self._zip] / self.power
+        self._zip_row, self._zip_demand = (
+            self._zip_node + size * (self._zip % 2),
+            self.rest.demand[self._zip] / self.power,
+        )
         self.lower, self.upper = self._bounds()
         rows = np.flatnonzero(np.isfinite(self.angles.limits).any(axis=1) & (ends[:, 0] != ends[:, 1]))
         self.matrix = incidence(ends[rows, 0], ends[rows, 1], self.count)
@@ -84,7 +87,9 @@ class Polar:
     def _ends(self, x: Floats) -> _Ends:
         own_va, other_va, own_vm, other_vm = x[self._columns].T
         mutual = self._mutual * own_vm * other_vm * np.exp(1j * (own_va - other_va))
-        gradient = np.column_stack([1j * mutual, -1j * mutual, 2 * self._own * own_vm + mutual / own_vm, mutual / other_vm])
+        gradient = np.column_stack(
+            [1j * mutual, -1j * mutual, 2 * self._own * own_vm + mutual / own_vm, mutual / other_vm]
+        )
         return _Ends(own_vm, other_vm, mutual, self._own * own_vm**2 + mutual, gradient)
 
     def _zip_factor(self, x: Floats) -> tuple[Floats, Floats]:
@@ -98,7 +103,8 @@ class Polar:
 
     def objective(self, x: Floats) -> tuple[float, Floats]:
         others, cost, curvature = x[2 * self.size :], self.rest.cost, self.rest.curvature
-        return (cost + curvature * others / 2) @ others, np.append(np.zeros(2 * self.size), cost + curvature * others)
+        value = float((cost + curvature * others / 2) @ others)
+        return value, np.append(np.zeros(2 * self.size), cost + curvature * others)
 
     def constraints(self, x: Floats) -> tuple[Floats, Floats, sparse.csr_matrix, sparse.csr_matrix]:
         """The inequalities (≤ 0) and the equations, then their Jacobians. The balances of P and Q come first."""
@@ -131,7 +137,9 @@ class Polar:
         if len(self._zip):
             weight, demand = on_zero[self._zip_row], self._zip_demand @ lifted
             diagonal += np.bincount(size + self._zip_node, 2 * weight * demand * self._zip_terms[:, 2], self.count)
-            mixed = pick(size + self._zip_node, self.count, weight * self._zip_factor(x)[1]).T @ self._zip_demand @ chain
+            mixed = (
+                pick(size + self._zip_node, self.count, weight * self._zip_factor(x)[1]).T @ self._zip_demand @ chain
+            )
             total += mixed + mixed.T
         if second is not None:
             total += chain.T @ second @ chain
@@ -155,7 +163,9 @@ class Polar:
         """A start from any formulation's point."""
         branches, x = self.problem.circuit.branches, np.zeros(2 * self.size)
         tail, head = branches.from_node[branches.joins], branches.to_node[branches.joins]
-        difference = nearest(np.angle(point.voltage[tail] * point.voltage[head].conj()), self.angles.shift[branches.joins])
+        difference = nearest(
+            np.angle(point.voltage[tail] * point.voltage[head].conj()), self.angles.shift[branches.joins]
+        )
         x[self.group[self.live]] = self.angles.fit(tail, head, difference, np.ones(len(tail)))[self.live]
         x[self.size + self.group[self.live]] = np.abs(point.voltage[self.live])
         return np.clip(np.append(x, self.rest.pack(point)), self.lower, self.upper)
@@ -165,6 +175,8 @@ class Polar:
         voltage = self.gather.T @ (x[size : 2 * size] * np.exp(1j * x[:size]))
         demand, extras = (self.rest.demand @ lifted).reshape(-1, 2), tuple(own @ lifted for own in self.rest.extras)
         prices = self.gather.T @ on_zero[: 2 * size].reshape(2, -1).T * self.rest.cost_unit / self.power
-        cost = self.problem.costs.of(demand).sum() + sum(e.cost @ own for e, own in zip(self.problem.extensions, extras, strict=True))
+        cost = self.problem.costs.of(demand).sum() + sum(
+            e.cost @ own for e, own in zip(self.problem.extensions, extras, strict=True)
+        )
         point = Point(voltage, demand, np.zeros((0, 2), dtype=complex), prices, extras, float(cost))
         return point._replace(flows=exact_flows(self.problem, point))

@@ -57,7 +57,10 @@ def exact_flows(problem: Problem, point: Point) -> Complexes:
     flows = voltage * (problem.circuit.branches.y.reshape(-1, 2, 2) * voltage[:, None]).sum(axis=2).conj()
     if ideal.any():
         flows[ideal] = 0
-        matrix, needed = incidence(ends[ideal, 0], ends[ideal, 1], problem.circuit.size).T, _mismatch(problem, point, flows)
+        matrix, needed = (
+            incidence(ends[ideal, 0], ends[ideal, 1], problem.circuit.size).T,
+            _mismatch(problem, point, flows),
+        )
         p, q = (lsqr(matrix, -part, atol=1e-14, btol=1e-14)[0] for part in (needed.real, needed.imag))
         flows[ideal] = np.outer(p + 1j * q, [1, -1])
     return flows

@@ -72,7 +72,8 @@ class Lifting:
         upper, lower = outer[:, 0, 1], outer[:, 1, 0]
         values = np.column_stack([outer[:, 0, 0], upper + lower, 1j * (upper - lower), outer[:, 1, 1]])
         noise = CANCELLED * np.abs(values)
-        values = values.real * (np.abs(values.real) > noise) + 1j * values.imag * (np.abs(values.imag) > noise)
+        for part in (values.real, values.imag):
+            part[np.abs(part) < noise] = 0
         rows = np.repeat(np.arange(len(a)), 4)
         return sparse.csr_matrix((values.ravel(), (rows, columns.ravel())), shape=(len(a), self.width))
 

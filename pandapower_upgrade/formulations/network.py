@@ -17,6 +17,11 @@ from pandapower_upgrade.solvers.conic import Programme, Solution
 from pandapower_upgrade.solvers.model import Model, apply, pick, times
 
 
+def softened(z: Floats, piece: Ints, share: float = 1e-4) -> Floats:
+    """Weights a little inside their simplex. At a weight of 0 the duals are unbounded, and cuts come out steep."""
+    return (1 - share) * z + share / np.bincount(piece)[piece]
+
+
 class Network:
     """One problem, stated in a model. A subclass supplies the voltages and the flows.
 
@@ -74,7 +79,7 @@ class Network:
         demand[self._free] = x[self.model.columns("demand")]
         for part in self.parts:
             rows = programme.rows[f"{self.model.prefix}balance {'pq'[part]}"]
-            prices[:, part] = -solution.duals[rows.index] / self.ranges.power / self.model.weight
+            prices[:, part] = -solution.duals[rows.row] / self.ranges.power / self.model.weight
         voltage, flows = self.read_branches(x)
         extras = tuple(x[self.model.columns(extension.name)] for extension in self.problem.extensions)
         return Point(voltage * self.problem.live, demand.reshape(-1, 2), flows, prices, extras, programme.value(x))

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+from typing import TypeAlias
+
 import numpy as np
 from scipy import sparse
 
@@ -9,7 +12,7 @@ from pandapower_upgrade.arrays import Floats, starts
 from pandapower_upgrade.grid.problem import Point, Problem, Products
 from pandapower_upgrade.solvers.model import pick
 
-Matrix = sparse.csr_matrix
+Matrix: TypeAlias = sparse.csr_matrix
 
 
 class Rest:
@@ -26,7 +29,7 @@ class Rest:
         columns = np.full(len(low), width - 1)
         columns[free] = np.arange(size, first[1])
         self.demand = pick(columns, width, np.where(low < high, power, low))
-        self.extras = [pick(np.arange(*ends), width) for ends in zip(first[1:-2], first[2:-1], strict=True)]
+        self.extras = [pick(np.arange(*ends), width) for ends in pairwise(first[1:-1])]
         endless = np.full(len(self._priced), np.inf)
         self.lower = np.concatenate([low[free] / power, *(e.lower for e in problem.extensions), -endless])
         self.upper = np.concatenate([high[free] / power, *(e.upper for e in problem.extensions), endless])
@@ -63,7 +66,9 @@ class Rest:
                     left, right, *terms = (m[rows] @ vector for m in (products.left, products.right, *products.terms))
                     kind.append(Products(left, right, tuple(terms), rows))
         drawn = gather @ drawn / self._power
-        self._zero, self._below = (sparse.vstack(rows, format="csr") for rows in ([drawn.real, drawn.imag, *zero], below))
+        self._zero, self._below = (
+            sparse.vstack(rows, format="csr") for rows in ([drawn.real, drawn.imag, *zero], below)
+        )
 
     def evaluate(self, lifted: Floats) -> tuple[Floats, Floats, Matrix, Matrix]:
         """The inequalities (≤ 0) and the equations, then their Jacobians."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_upgrade.arrays import Floats, Ints
-from pandapower_upgrade.formulations.soc import Soc, scaled
+from pandapower_upgrade.formulations.soc import Soc
 from pandapower_upgrade.solvers.conic import triangle
 from pandapower_upgrade.solvers.model import apply, pick
 
@@ -56,18 +56,25 @@ class Sdp(Soc):
         order = np.argsort(keys)
         self._entries = entries[order[np.searchsorted(keys[order], wanted)]]  # of each clique, row by row
         if self.cliques:
-            real = sparse.block_diag([self._embedding(nodes) for nodes in self.cliques], format="csr")
+            mutual = np.abs(self.circuit.branches.y[self.circuit.branches.joins, 1])
+            drop = np.median(self.ranges.power / mutual) if len(mutual) else 1.0
+            spread = min(1.0, drop**0.4)  # scaling by the whole drop would magnify rounding errors too much
+            real = sparse.block_diag([self._embedding(nodes, spread) for nodes in self.cliques], format="csr")
             matrix, width = (real @ self._entries).real.tocsc(), self.lifting.width
             matrix.data[np.abs(matrix.data) < 1e-13] = 0
             triangles = self.of(matrix[:, :width]) + apply(matrix[:, width:], fill)
             self.model.psd("cliques", triangles, [2 * len(nodes) for nodes in self.cliques])
 
-    def _embedding(self, nodes: Ints) -> sparse.csr_matrix:
+    def _embedding(self, nodes: Ints, spread: float) -> sparse.csr_matrix:
         """Maps a Hermitian H to numbers whose real parts are the triangle of [[Re H, −Im H], [Im H, Re H]]."""
         count = len(nodes)
         column, row, weight = triangle(2 * count)
         factor = weight * np.where((row < count) & (column >= count), 1j, 1)
-        return scaled(factor, pick(row % count * count + column % count, count**2))
+        # Neighbours have nearly the same voltage. In terms of their scaled differences, H is far from singular.
+        basis = np.eye(count, dtype=complex)
+        basis[1:, 0] = -np.exp(1j * (self.angles.nominal[nodes[1:]] - self.angles.nominal[nodes[0]]))
+        basis[1:] /= spread
+        return sparse.csr_matrix(factor[:, None] * np.kron(basis, basis.conj())[row % count * count + column % count])
 
     def rank(self, x: Floats) -> int:
         """The largest rank of a clique or a pair. At 1 the relaxation is exact."""

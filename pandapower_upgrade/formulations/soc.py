@@ -88,7 +88,12 @@ class Soc(Network):
         return Pairs(rows[first], ends[first, 0], ends[first, 1], cross[first])
 
     def _limit_voltages(self) -> None:
-        nodes, units, held, of_node = self.circuit.nodes, self.circuit.units, held_vm(self.problem), self.lifting.of_node
+        nodes, units, held, of_node = (
+            self.circuit.nodes,
+            self.circuit.units,
+            held_vm(self.problem),
+            self.lifting.of_node,
+        )
         holders = self.problem.holds_vm & units.active & ~self.problem.alternatives()[1]
         node, vm = np.unique([units.node[holders], units.vm[holders]], axis=1)
         self.model.zero("set w", self.of(of_node(node.astype(np.int64))) - vm**2, node.astype(np.int64))
@@ -101,6 +106,9 @@ class Soc(Network):
         """As shares of the limit, at both ends."""
         branches, limit = self.circuit.branches, end_limits(self.circuit).ravel()
         by_power, slack = np.repeat(branches.by_power, 2), np.repeat(TOLERANCE / branches.max_loading, 2)
+        # The tolerance of an alternative must shrink with its weight, so it goes into the limit itself.
+        several = np.repeat(self.problem.alternatives()[0], 2)
+        limit, slack = limit * (1 + several * slack), slack * ~several
         ends = np.flatnonzero(np.isfinite(limit) & by_power)
         share = scaled(1 / limit[ends], self.power[ends])
         terms = [self.of(share.real), self.of(share.imag)]
@@ -119,9 +127,10 @@ class Soc(Network):
             return
         cross, (low, high) = lifting.cross(rows), limits[rows].T
         (min_f, min_t), (max_f, max_t) = (vm[lifting.ends[rows]].T for vm in self.ranges[:2])
+        several = self.problem.alternatives()[0][rows]
         for name, sign, limit in (("min angle", 1, low), ("max angle", -1, high)):
-            inside = scaled(sign * np.exp(-1j * limit), cross).imag
-            self.model.nonnegative(name, self.of(inside), rows, TOLERANCE * max_f * max_t)
+            inside = scaled(sign * np.exp(-1j * (limit - sign * several * TOLERANCE)), cross).imag
+            self.model.nonnegative(name, self.of(inside), rows, ~several * TOLERANCE * max_f * max_t)
         along, cosine = scaled(np.exp(-0.5j * (low + high)), cross).real, np.cos((high - low) / 2 + TOLERANCE)
         w_f, w_t = lifting.squared_voltage(rows, 0), lifting.squared_voltage(rows, 1)
         sum_f, sum_t, spread = min_f + max_f, min_t + max_t, max_f * max_t - min_f * min_t

@@ -54,7 +54,9 @@ def solve_convex(problem: Problem, formulation: str, solver: str = "CLARABEL", t
 
 def solve_programme(network: Network, programme: Programme, solver: str, time_limit_s: float = np.inf) -> Convex:
     solution = Solver(programme, name=solver).solve(time_limit_s=time_limit_s)
-    return Convex(network, programme, solution, network.read(programme, solution) if solution.status == SOLVED else None)
+    return Convex(
+        network, programme, solution, network.read(programme, solution) if solution.status == SOLVED else None
+    )
 
 
 def elastic(programme: Programme, prices: dict[str, float] = PRICES) -> Programme:

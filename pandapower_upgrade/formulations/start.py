@@ -17,7 +17,7 @@ def first_guess(problem: Problem, angles: Angles) -> Point:
     circuit, power = problem.circuit, usual_power(problem)
     branches, joins, demand = circuit.branches, circuit.branches.joins, _dispatch(problem, angles)
     weight = np.minimum(np.abs(branches.y[joins, 1]), 1e7 * power)
-    surplus = -np.bincount(circuit.units.node, demand[:, 0], circuit.size)
+    surplus = -pick(circuit.units.node, circuit.size).T @ demand[:, 0]
     va = angles.fit(branches.from_node[joins], branches.to_node[joins], angles.shift[joins], weight, surplus)
     extras = tuple((extension.lower + extension.upper) / 2 for extension in problem.extensions)
     voltage = _magnitudes(problem, weight / power) * np.exp(1j * va)

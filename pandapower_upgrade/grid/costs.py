@@ -30,8 +30,8 @@ def read_costs(net: pandapowerNet, units: Units, min_demand: Floats, max_demand:
         return costs
     findings, concave = Findings(), Findings()
     rows_of = defaultdict(list)  # several, if the rows are states
-    for unit in np.flatnonzero(units.active & (units.side == 0)).tolist():
-        rows_of[units.et[unit], int(units.row[unit])].append(unit)
+    for at in np.flatnonzero(units.active & (units.side == 0)).tolist():
+        rows_of[units.et[at], int(units.row[at])].append(at)
 
     frame = net.poly_cost
     row, unit, sign = _owners(net, "poly_cost", rows_of, findings)

@@ -86,7 +86,9 @@ def _limits(net: pandapowerNet, et: str, name: str, used: Bools, findings: Findi
     limits = np.column_stack([column(frame, names[0], -np.inf), column(frame, names[1], np.inf)])
     limits = np.where(np.abs(limits) >= UNLIMITED_MW, np.copysign(np.inf, limits), limits)
     crossed = (limits[:, 0] > limits[:, 1]) | (limits[:, 0] == np.inf) | (limits[:, 1] == -np.inf)
-    findings.add_rows(f"net.{et}", frame.index[used & crossed], names[0], f"lies above {names[1]}", "Correct the limits")
+    findings.add_rows(
+        f"net.{et}", frame.index[used & crossed], names[0], f"lies above {names[1]}", "Correct the limits"
+    )
     for limit in (limit for limit in names if limit in frame and frame[limit].dtype.kind not in "fiu"):
         bad = used & np.isnan(numbers(frame[limit])) & frame[limit].notna().to_numpy()
         findings.add_rows(f"net.{et}", frame.index[bad], limit, "must be a number or empty", "Correct the limit")
@@ -124,7 +126,7 @@ def _freedom(net: pandapowerNet, units: Units) -> _Freedom:
 
 
 def _dcline(net: pandapowerNet, used: Bools, findings: Findings) -> tuple[Floats, Floats]:
-    """By row and end: the limits of P and Q, and the link. It sends the way that `p_mw` says, or as `min_p_mw` lets it."""
+    """By row and end: the limits of P and Q, and the link. `p_mw` gives the direction, unless `min_p_mw` is set."""
     frame = net.dcline
     ranged = ~np.isnan(column(frame, "min_p_mw"))
     sent, share = _limits(net, "dcline", "p_mw", used, findings), 1 - numbers(frame.loss_percent) / 100
@@ -176,8 +178,8 @@ def _links(
     units, size = circuit.units, circuit.size
     several = np.zeros(len(units.row), dtype=bool) if unit_piece is None else np.bincount(unit_piece)[unit_piece] > 1
     tied = np.flatnonzero(units.active & np.isfinite(freedom.q_per_p))
-    zero = [{size + 2 * unit: freedom.q_per_p[unit], size + 2 * unit + 1: -1.0} for unit in tied]
-    nonnegative, one = [], size + 2 * len(units.row)
+    zero: list[dict] = [{size + 2 * unit: freedom.q_per_p[unit], size + 2 * unit + 1: -1.0} for unit in tied]
+    nonnegative, one = list[dict](), size + 2 * len(units.row)
     for ends in zip(*(np.flatnonzero((units.et == "dcline") & (units.side == side)) for side in (0, 1)), strict=True):
         weights, loss = {size + 2 * end: freedom.link[end, 0] for end in ends}, freedom.link[ends[0], 1]
         if not units.active[list(ends)].all():

@@ -92,7 +92,9 @@ def _generators(net: pandapowerNet, case: Case) -> list[Element]:
         elif et == "sgen":
             index[mine] = pp.create_sgens(net, bus[mine], gen.pg.to_numpy()[mine], gen.qg.to_numpy()[mine], **common)
         else:
-            index[mine] = [pp.create_ext_grid(net, bus[k], vm[k], at.va.iloc[k], names[k]) for k in np.flatnonzero(mine)]
+            index[mine] = [
+                pp.create_ext_grid(net, bus[k], vm[k], at.va.iloc[k], names[k]) for k in np.flatnonzero(mine)
+            ]
         net[et] = net[et].assign(controllable=True, **{name: values[mine] for name, values in limits.items()})
     return list(zip(tables.tolist(), index.tolist(), strict=True))
 
@@ -103,10 +105,12 @@ def _in_service(net: pandapowerNet, table: pd.DataFrame, status: str) -> Bools:
 
 
 def _dclines(net: pandapowerNet, case: Case) -> list[Element]:
-    table, held = case.dcline, {}
+    table, held = case.dcline, dict[float, float]()
     for et in ("gen", "ext_grid"):
         held |= dict(net[et].loc[net[et].in_service, ["bus", "vm_pu"]].to_numpy())
-    for row, live, name in zip(table.itertuples(), _in_service(net, table, "status"), case.names("dcline"), strict=True):
+    for row, live, name in zip(
+        table.itertuples(), _in_service(net, table, "status"), case.names("dcline"), strict=True
+    ):
         ends = (row.f_bus, row.vf), (row.t_bus, row.vt)
         vm = [(held if live else {}).setdefault(bus, vm if vm > 0 else 1.0) for bus, vm in ends]
         p_mw = row.pf if row.pf >= 0 else row.pf * (1 - row.loss1) - row.loss0  # pandapower counts at the sending end
@@ -171,7 +175,10 @@ def _lines(net: pandapowerNet, table: pd.DataFrame) -> list[list[Element]]:
         in_service=rows["in_service"],
     )
     net.line = net.line.assign(
-        max_loading_percent=100.0, max_s_mva=rows["rate_a"], min_angle_degree=rows["angmin"], max_angle_degree=rows["angmax"]
+        max_loading_percent=100.0,
+        max_s_mva=rows["rate_a"],
+        min_angle_degree=rows["angmin"],
+        max_angle_degree=rows["angmax"],
     )
     return [[("line", line)] for line in index]
 
@@ -228,7 +235,8 @@ def _charging(net: pandapowerNet, table: pd.DataFrame, trafos: Ints) -> Ints:
         in_service=np.tile(table.in_service, 2),
     )
     net.shunt["charging_of"] = None
-    net.shunt.loc[index, "charging_of"] = np.tile(np.where(table.new, None, keys.keys_for(net, "trafo", trafos)), 2)
+    tags = [None if new else key for new, key in zip(table.new, keys.keys_for(net, "trafo", trafos), strict=True)]
+    net.shunt.loc[index, "charging_of"] = 2 * tags
     return index
 
 

@@ -96,7 +96,9 @@ class Case:
         if missing := [column for column in columns[:needed] if given.count(column) != 1]:
             raise defect(self.source, field.line, f"mpc.{name} lacks this column", "Add it", missing[0])
         at = {column: given.index(column) for column in columns if column in given}
-        table = pd.DataFrame(values[:, list(at.values())], field.lines, list(at)).reindex(columns=columns, fill_value=0.0)
+        table = pd.DataFrame(values[:, list(at.values())], field.lines, list(at)).reindex(
+            columns=columns, fill_value=0.0
+        )
         for column in columns:
             cells = table[column]
             endless = (cells > 0) if column in UPPER_LIMITS else (cells < 0) & (column in LOWER_LIMITS)

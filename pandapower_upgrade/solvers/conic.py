@@ -64,7 +64,7 @@ def triangle(order: int) -> tuple[Ints, Ints, Floats]:
 class Rows(NamedTuple):
     """A named group of constraints."""
 
-    index: Ints  # the row of each; for a cone, its first
+    row: Ints  # the row of each; for a cone, its first
     item: Ints  # the node, branch or unit that each is about
 
 
@@ -122,7 +122,7 @@ class Programme(NamedTuple):
         """
         columns, rows, signs, costs, count = dict(self.columns), [], [], [], len(self.cost)
         for name, price in prices.items():
-            index = self.rows[name].index
+            index = self.rows[name].row
             both = len(index) > 0 and index[0] < self.cones.zero
             rows.append(np.tile(index, 1 + both))
             signs.append(np.repeat([-1.0, 1.0][: 1 + both], len(index)))

@@ -64,7 +64,9 @@ def solve_locally(
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", MatrixRankWarning)  # it then reports that it failed
-            found = pips(programme.objective, start, *linear, programme.lower, programme.upper, constraints, hessian, options)
+            found = pips(
+                programme.objective, start, *linear, programme.lower, programme.upper, constraints, hessian, options
+            )
     except _OutOfTime:
         return LocalSolution(start, np.zeros(len(programme.constraints(start)[1])), converged=False)
     return LocalSolution(found["x"], found["lmbda"]["eqnonlin"], bool(found["eflag"] > 0))

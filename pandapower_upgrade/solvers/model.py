@@ -119,7 +119,7 @@ class Model:
             order[start:end] = order[start:end].reshape(len(group.parts), -1).T.ravel()
             index = start + len(group.parts) * np.arange(len(group.item))
             margin[index], known = group.margin, rows.get(group.name, Rows(index[:0], index[:0]))
-            rows[group.name] = Rows(np.append(known.index, index), np.append(known.item, group.item))
+            rows[group.name] = Rows(np.append(known.row, index), np.append(known.item, group.item))
         count = [sum(g.parts[0].size for g in groups if g.kind == kind) for kind in (ZERO, NONNEGATIVE)]
         cones = [g for g in groups if g.kind == SECOND_ORDER]
         sizes = np.repeat([len(g.parts) for g in cones], [g.parts[0].size for g in cones] or 0).astype(np.int64)
