@@ -13,8 +13,7 @@ from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.planning.choices import Choices
 from pandapower_upgrade.planning.master import Master
-from pandapower_upgrade.planning.radial.cuts import RadialCuts
-from pandapower_upgrade.planning.radial.feeders import find_feeders
+from pandapower_upgrade.planning.radial.cuts import RadialCuts, find_all_feeders
 from pandapower_upgrade.tables.inputs import read_inputs
 
 
@@ -47,7 +46,7 @@ def test_no_cut_removes_a_plan_that_works(seed):
         net = problem.build()
         study = Study(net, read_inputs(net))
         master = Master(Choices(study.options), study.constraints, Progress(0, None, False))
-        cuts = RadialCuts(study, [find_feeders(variant, study.options) for variant in study.variants], master)
+        cuts = RadialCuts([study], find_all_feeders([study]), master)
         cuts.activate(np.arange(len(study.scenarios)))
         x = master.choices.vector(np.isin(np.arange(len(study.options)), chosen))
         assert master.choices.allowed[x > 0].all()

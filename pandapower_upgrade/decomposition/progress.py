@@ -17,7 +17,12 @@ from pandapower_upgrade.kernels.compiling import working_time_s
 
 QUIET_S = 2.0  # runs shorter than this print nothing
 ROW_INTERVAL_S = 1.0
+GRACE_S = 1.0
 ROUNDING = 1e-9  # a relative gap below this is none
+
+
+class OutOfTime(BaseException):
+    """Ends a long step from within. Like Ctrl-C it is no `Exception`, so that no plugin swallows it."""
 
 
 def relative_gap(lower: float, upper: float) -> float:
@@ -35,7 +40,7 @@ class Progress:
             findings.add("argument time_limit_s", None, "must be positive", "Give seconds, or None for no limit")
         findings.raise_any()
         self.gap, self.lower, self.upper = float(gap), -math.inf, math.inf
-        self.rounds, self.interrupted = 0, False
+        self.rounds, self._interrupted_s = 0, math.inf
         self._began, self._limit_s = working_time_s(), time_limit_s or math.inf
         self._rows: list[tuple[float, int, float, float]] = []
         self._shown_at: float | None = None
@@ -44,6 +49,10 @@ class Progress:
     @property
     def elapsed_s(self) -> float:
         return working_time_s() - self._began
+
+    @property
+    def interrupted(self) -> bool:
+        return self._interrupted_s < math.inf
 
     @property
     def remaining_s(self) -> float:
@@ -69,6 +78,12 @@ class Progress:
             self._rows.append((self.elapsed_s, self.rounds, lower, upper))
         self._print()
 
+    def retract(self, lower: float) -> None:
+        """Lower the bound to this, if it is higher: something at this cost was passed over without proof."""
+        if lower < self.lower:
+            self.lower = lower
+            self._rows = [(time_s, step, min(bound, lower), cost) for time_s, step, bound, cost in self._rows]
+
     def restart(self) -> None:
         """Forget the bounds, but not the clock."""
         self.lower, self.upper, self._rows = -math.inf, math.inf, []
@@ -76,6 +91,12 @@ class Progress:
     def history(self) -> pd.DataFrame:
         frame = pd.DataFrame(self._rows, columns=["time_s", "round", "lower_bound", "cost"])
         return frame.replace([math.inf, -math.inf], math.nan)
+
+    def check_time(self, grace: bool = True) -> None:
+        """Raise `OutOfTime` past the limit. Steps that complete an answer get a little `grace`."""
+        end_s = min(self._limit_s, self._interrupted_s)
+        if self.elapsed_s > (end_s * 1.03 + GRACE_S if grace else end_s):
+            raise OutOfTime
 
     def poll(self) -> bool:
         """Whether Ctrl-C was pressed. Solvers call this while they work."""
@@ -87,7 +108,7 @@ class Progress:
         """The first Ctrl-C asks the search to stop at its next step. A second one stops it at once."""
 
         def note(*_: Any) -> None:
-            self.interrupted = True
+            self._interrupted_s = self.elapsed_s
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
         ours = threading.current_thread() is threading.main_thread()
@@ -97,7 +118,9 @@ class Progress:
         try:
             yield
         except KeyboardInterrupt:
-            self.interrupted = True
+            self._interrupted_s = self.elapsed_s
+        except OutOfTime:
+            pass
         finally:
             if ours:
                 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -9,7 +9,8 @@ from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pandapower_upgrade.grid.circuit import Branches
 from pandapower_upgrade.grid.converter import Converter, RawBranches
 from pandapower_upgrade.grid.monitors import Monitors, power_rating_mva
-from pandapower_upgrade.tables.elements import DEFAULT_MAX_LOADING_PERCENT, RATED, SWITCHED
+from pandapower_upgrade.tables import elements
+from pandapower_upgrade.tables.elements import RATED, SWITCHED
 from pandapower_upgrade.tables.schema import column, numbers
 
 # The bus column of each end, winding by winding. None is a node inside the element.
@@ -38,8 +39,7 @@ def read_branches(net: pandapowerNet, converter: Converter, monitors: Monitors) 
             if et in RATED:
                 by_power[mine] = power = et != "line" and net._options["trafo_loading"] == "power"
                 rating[mine] = _rating(net, et, ends, converter.vn_kv[raw.ends[mine]], power)
-                percent = column(net[et], "max_loading_percent")
-                max_loading[mine] = np.where(percent > 0, percent, DEFAULT_MAX_LOADING_PERCENT) / 100
+                max_loading[mine] = elements.max_loading(net[et])
                 monitor[mine] = monitors.first[et] + rows
             if et in ("line", "trafo"):
                 circuits[mine] = numbers(net[et].parallel)
@@ -66,14 +66,14 @@ def _closed(net: pandapowerNet, et: str, rows: Ints, ends: tuple[str | None, str
     live = frame["closed" if et == "switch" else "in_service"].to_numpy(bool)[rows]
     is_open = ~net.switch.closed.to_numpy(bool) & (net.switch.et.to_numpy() == SWITCH_CODE.get(et))
     opened = set(zip(net.switch.element.to_numpy()[is_open], net.switch.bus.to_numpy()[is_open], strict=True))
-    elements = frame.index.to_numpy()[rows]
-    suspects = np.flatnonzero(np.isin(elements, [element for element, _ in opened]))
+    index = frame.index.to_numpy()[rows]
+    suspects = np.flatnonzero(np.isin(index, [element for element, _ in opened]))
     closed = np.ones((len(rows), 2), dtype=bool)
     for side, name in enumerate(ends):
         if name is None:
             continue
         buses = frame[name].to_numpy()[rows]
-        closed[suspects, side] = [(elements[k], buses[k]) not in opened for k in suspects]
+        closed[suspects, side] = [(index[k], buses[k]) not in opened for k in suspects]
         if net._options["neglect_open_switch_branches"]:
             live &= closed[:, side]
         if et == "line":  # a line to a bus out of service still draws its charging current

@@ -46,13 +46,22 @@ class Series:
     blocks: list[Floats]  # series × scenarios; kept apart so that the user's profiles are not copied
     index: dict[str, Ints]  # for a table: rows × (P, Q, vm, va)
     neutral: Cells  # the cells that a series stands in for, at 1
+    length: int  # scenarios; the series repeat for each contingency
 
     def take(self, scenarios: Ints) -> Floats:
         """All series in these scenarios. The last row holds ones, for `NO_SERIES`."""
+        scenarios = scenarios % self.length
         contiguous = len(scenarios) > 1 and (np.diff(scenarios) == 1).all()
         columns: Any = slice(scenarios[0], scenarios[-1] + 1) if contiguous else scenarios
         values = np.empty((sum(map(len, self.blocks)) + 1, len(scenarios)))
         return np.concatenate([*(block[:, columns] for block in self.blocks), np.ones((1, len(scenarios)))], out=values)
+
+    def row(self, series: int, scenarios: Ints) -> Floats:
+        for block in self.blocks if series != NO_SERIES else []:
+            if series < len(block):
+                return block[series, scenarios % self.length]
+            series -= len(block)
+        return np.ones(len(scenarios))
 
 
 def split(
@@ -66,7 +75,7 @@ def split(
             linear[et, name] = _filled(net, et, name, _rows(profile, multiplies), settings)
         if not multiplies.all():
             structural[et, name] = _rows(profile, ~multiplies)
-    return _series(net, linear), *_variants(structural, len(scenarios))
+    return _series(net, linear, len(scenarios)), *_variants(structural, len(scenarios))
 
 
 def _rows(profile: Profile, keep: Bools) -> Profile:
@@ -100,7 +109,7 @@ def _filled(net: pandapowerNet, et: str, name: str, profile: Profile, settings: 
     return Profile(rows, values, complete=True)
 
 
-def _series(net: pandapowerNet, linear: dict[tuple[str, str], Profile]) -> Series:
+def _series(net: pandapowerNet, linear: dict[tuple[str, str], Profile], length: int) -> Series:
     blocks: list[Floats] = []
     index = {}
     for et, targets in FACTORS.items():
@@ -110,7 +119,7 @@ def _series(net: pandapowerNet, linear: dict[tuple[str, str], Profile]) -> Serie
                 rows, values = _product(factors)
                 index[et][rows, target] = sum(map(len, blocks)) + np.arange(len(rows))
                 blocks.append(values)
-    return Series(blocks, index, {key: (p.rows, np.ones(len(p.rows))) for key, p in linear.items()})
+    return Series(blocks, index, {key: (p.rows, np.ones(len(p.rows))) for key, p in linear.items()}, length)
 
 
 def _product(factors: list[Profile]) -> tuple[Ints, Floats]:

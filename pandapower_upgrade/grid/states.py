@@ -53,6 +53,13 @@ class States:
         offsets = np.bincount(self._piece, self._stride * selected[self._option], len(self.sites))
         return self.start[:-1] + offsets.astype(np.int64)
 
+    def reach(self, count: int) -> tuple[Ints, Ints]:
+        """For each option, the one piece that it edits and how far it moves its state. -1 is no piece, -2 several."""
+        piece, stride = np.full(count, -1), np.zeros(count, dtype=np.int64)
+        piece[self._option], stride[self._option] = self._piece, self._stride
+        piece[np.bincount(self._option, minlength=count) > 1] = -2
+        return piece, stride
+
     def state_with(self, piece: int, edits: Sequence[int], options: Options) -> int:
         """The state of one piece under these edits, which may also touch other pieces."""
         own = {edit for edit in edits if (options.edits[edit].et, options.edits[edit].row) in self.sites[piece]}

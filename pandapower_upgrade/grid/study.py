@@ -12,18 +12,22 @@ from pandapower_upgrade.arrays import Bools, Ints
 from pandapower_upgrade.errors import Findings, UnsupportedError, listing
 from pandapower_upgrade.grid.converter import resolve_settings
 from pandapower_upgrade.grid.monitors import Monitors
+from pandapower_upgrade.grid.outage import can_happen, during
 from pandapower_upgrade.grid.series import split
+from pandapower_upgrade.grid.sources import check_sources
 from pandapower_upgrade.grid.unsupported import refuse_unsupported
 from pandapower_upgrade.grid.variant import LOADS, build_variant
+from pandapower_upgrade.tables.contingencies import Contingency
 from pandapower_upgrade.tables.edits import apply_edits, scratch_copy, view
 from pandapower_upgrade.tables.inputs import Inputs
+from pandapower_upgrade.tables.scenarios import Scenarios
 
 MAX_VARIANTS = 5_000
 
 
 class Study:
     def __init__(self, net: pandapowerNet, inputs: Inputs) -> None:
-        self.net = view(net)
+        self.net, self._inputs = view(net), inputs
         self.options, self.constraints, self.scenarios = inputs.options, inputs.constraints, inputs.scenarios
         self.monitors = Monitors(net)
         model = view(net)
@@ -36,8 +40,10 @@ class Study:
             findings.add("net.upgrade_scenario", None, problem, f"Round those values to at most {MAX_VARIANTS:,} ways")
             findings.raise_any(UnsupportedError)
         self.variants = [build_variant(model, self.options, c, self.series, self.monitors) for c in cells]
-        self._check_sources()
+        check_sources(self, holds_set_points=False)
         self.notes = [*inputs.defaults, *self._dead_loads()]
+        self.contingencies = [c for c in inputs.contingencies if any(can_happen(v, c) for v in self.variants)]
+        self._add_outages()
 
     @classmethod
     def as_it_is(cls, net: pandapowerNet, inputs: Inputs) -> Study:
@@ -50,23 +56,42 @@ class Study:
         """The selection that builds no option."""
         return np.zeros(len(self.options), dtype=bool)
 
-    def by_variant(self, scenarios: Ints) -> Iterator[tuple[int, Ints]]:
-        variants = self.variant_of[scenarios]
-        for variant in np.unique(variants).tolist() if len(self.variants) > 1 else [0]:
-            yield variant, scenarios[variants == variant]
+    @property
+    def cases(self) -> Ints:
+        """The scenarios, and then the scenarios again for each contingency."""
+        return np.arange(len(self.variant_of))
 
-    def net_in(self, scenario: int, selected: Bools) -> pandapowerNet:
-        """A fresh pandapower net with the selected options built, in one scenario."""
+    def scenario_of(self, case: int) -> int:
+        return case % len(self.scenarios)
+
+    def contingency_of(self, case: int) -> Contingency | None:
+        return self.contingencies[case // len(self.scenarios) - 1] if case >= len(self.scenarios) else None
+
+    def by_variant(self, cases: Ints) -> Iterator[tuple[int, Ints]]:
+        if len(self.variants) == 1 and len(cases):
+            yield 0, cases
+            return
+        order = np.argsort(self.variant_of[cases], kind="stable")
+        numbers, first = np.unique(self.variant_of[cases][order], return_index=True)
+        yield from zip(numbers.tolist(), np.split(cases[order], first[1:]), strict=False)
+
+    def net_in(self, case: int, selected: Bools) -> pandapowerNet:
+        """A fresh pandapower net with the selected options built, in one case."""
         net = scratch_copy(self.net)
         apply_edits(net, self.options.edits_of(selected))
-        self.scenarios.apply(net, scenario)
+        self.scenarios.apply(net, self.scenario_of(case))
+        if outage := self.contingency_of(case):
+            outage.apply(net)
         return net
 
-    def _check_sources(self) -> None:
-        dark = [number for number, variant in enumerate(self.variants) if not variant.supplied.any()]
-        findings, names = Findings(), self.scenarios.names[np.isin(self.variant_of, dark)]
-        findings.add_rows("net.upgrade_scenario", names, None, "no source is in service", "Keep an ext_grid in service")
-        findings.raise_any()
+    def with_scenarios(self, scenarios: Scenarios) -> Study:
+        """The same net, options and contingencies, under other values."""
+        return Study(self.net, replace(self._inputs, scenarios=scenarios))
+
+    def _add_outages(self) -> None:
+        intact, count = self.variants.copy(), len(self.variants)
+        self.variants += [during(variant, outage) for outage in self.contingencies for variant in intact]
+        self.variant_of = (self.variant_of + count * np.arange(len(self.contingencies) + 1)[:, None]).ravel()
 
     def _dead_loads(self) -> list[str]:
         dead: dict[str, None] = {}

@@ -36,6 +36,7 @@ class Variant:
     unit_states: States
     min_vm: Floats  # by bus
     max_vm: Floats
+    needed: Bools | None = None  # overrides `must_supply`
 
     def circuit(self, selected: Bools) -> Circuit:
         """The grid with the selected options built."""
@@ -65,6 +66,8 @@ class Variant:
     @cached_property
     def must_supply(self) -> Bools:
         """The nodes that no plan may leave dead: supplied ones with a customer, and loads that options can connect."""
+        if self.needed is not None:
+            return self.needed
         units, needed = self.as_it_is.units, np.zeros(self.union.size, dtype=bool)
         needed[units.node[units.active & ~np.isin(units.et, PASSIVE)]] = True
         needed &= self.supplied

@@ -11,13 +11,13 @@ import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.kernels.boxes import Boxes, Tree, limit_row, state_box
-from pandapower_upgrade.kernels.compiling import kernel
+from pandapower_upgrade.kernels.compiling import inner, kernel
 
 TOO_LOW, TOO_HIGH, OVERLOAD = 0, 1, 2  # the limits of a node and its corridor
 ADJOINT_PASSES = 5
 
 
-@kernel
+@inner
 def _dot(row: Floats, w: Floats) -> float:
     return row[0] * w[0] + row[1] * w[1] + row[2] * w[2] + row[3] * w[3]
 
@@ -53,7 +53,7 @@ def operating_point(tree: Tree, boxes: Boxes, states: Ints) -> Floats:
     return w
 
 
-@kernel
+@inner
 def _scaled_limit(tree: Tree, end: int, box: Floats, row: Floats) -> float:
     """`limit_row` in units of ℓ, so that the same multipliers suit every state."""
     bound = limit_row(tree, end, box, row)
@@ -86,7 +86,7 @@ def excesses(tree: Tree, states: Ints, w: Floats) -> tuple[Floats, Ints]:
     return peaks, worst_end
 
 
-@kernel
+@inner
 def _coefficients(tree: Tree, node: int, state: int, own: Floats, multipliers: Floats, c: Floats) -> None:
     """The factors of a node's w in the Lagrangian. `own` holds those that do not depend on the state."""
     m, above = tree.sent[state], multipliers[tree.parent[node]]
@@ -94,7 +94,7 @@ def _coefficients(tree: Tree, node: int, state: int, own: Floats, multipliers: F
         c[k] = own[k] - multipliers[node, 0] * m[0, k] + above[1] * m[1, k] + above[2] * m[2, k]
 
 
-@kernel
+@inner
 def _multipliers(tree: Tree, boxes: Boxes, states: Ints, w: Floats, target: int, g: Floats, tangent: bool) -> Floats:
     """nodes × multipliers of the voltage, P and Q equations, and the sum of the children's first."""
     size = len(states)
@@ -133,7 +133,7 @@ def _multipliers(tree: Tree, boxes: Boxes, states: Ints, w: Floats, target: int,
     return multipliers
 
 
-@kernel
+@inner
 def _least(c: Floats, box: Floats, v_near: float) -> float:
     """A lower bound on c·w over the box."""
     linear = 0.0

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.kernels.compiling import kernel
+from pandapower_upgrade.kernels.compiling import inner, kernel
 
 ROUNDING = 1e-11  # every new bound gives way by this much
 UNBOUNDED = 1e12
@@ -40,19 +40,19 @@ class Boxes(NamedTuple):
     state_v: Floats  # states × (lower, upper): v if the corridor is in this state
 
 
-@kernel
+@inner
 def _span(factor: float, low: float, high: float) -> tuple[float, float]:
     return (factor * low, factor * high) if factor >= 0 else (factor * high, factor * low)
 
 
-@kernel
+@inner
 def _range(c0: float, c1: float, c2: float, c3: float, w: Floats) -> tuple[float, float]:
     a, b = _span(c0, w[0, 0], w[0, 1]), _span(c1, w[1, 0], w[1, 1])
     c, d = _span(c2, w[2, 0], w[2, 1]), _span(c3, w[3, 0], w[3, 1])
     return a[0] + b[0] + c[0] + d[0], a[1] + b[1] + c[1] + d[1]
 
 
-@kernel
+@inner
 def _narrow(box: Floats, row: int, low: float, high: float) -> bool:
     """Intersect, and say whether anything is left."""
     low, high = low - ROUNDING * (1 + abs(low)), high + ROUNDING * (1 + abs(high))
@@ -63,7 +63,7 @@ def _narrow(box: Floats, row: int, low: float, high: float) -> bool:
     return box[row, 0] <= box[row, 1]
 
 
-@kernel
+@inner
 def limit_row(tree: Tree, end: int, w: Floats, row: Floats) -> float:
     """Fill `row` and return b, so that the limit of this end implies row·w ≤ b within the box w."""
     for k in range(4):
@@ -80,7 +80,7 @@ def limit_row(tree: Tree, end: int, w: Floats, row: Floats) -> float:
     return bound
 
 
-@kernel
+@inner
 def state_box(tree: Tree, boxes: Boxes, node: int, state: int, w: Floats, row: Floats) -> bool:
     """Fill `w` with the box of a node whose corridor is in this state. False if no point is left in it."""
     w[0, 0], w[0, 1] = (
@@ -111,7 +111,7 @@ def state_box(tree: Tree, boxes: Boxes, node: int, state: int, w: Floats, row: F
     return _narrow(w, 1, -reach, reach) and _narrow(w, 2, -reach, reach)
 
 
-@kernel
+@inner
 def _backward(tree: Tree, boxes: Boxes, allowed: Bools, penalty: Floats, prices: Floats) -> bool:
     """Bound the flows from the leaves up, and strike out the states that no point fits.
 
@@ -158,7 +158,7 @@ def _backward(tree: Tree, boxes: Boxes, allowed: Bools, penalty: Floats, prices:
     return True
 
 
-@kernel
+@inner
 def _forward(tree: Tree, boxes: Boxes, allowed: Bools) -> bool:
     """Bound the voltages from the roots down."""
     w, row = np.empty((4, 2)), np.empty(4)

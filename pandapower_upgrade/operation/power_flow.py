@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.errors import Findings, UnsupportedError
-from pandapower_upgrade.grid.circuit import HIGHEST_VM_PU, LOWEST_VM_PU, SLACK
+from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints
+from pandapower_upgrade.grid.circuit import FIXED_POWER, HIGHEST_VM_PU, LOWEST_VM_PU, SLACK
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.grid.variant import Variant
-from pandapower_upgrade.kernels import admittance, limits, sweep
-from pandapower_upgrade.kernels.pattern import analyse
+from pandapower_upgrade.kernels import admittance, limits, newton, sweep
+from pandapower_upgrade.kernels.pattern import Pattern, analyse
 
-MAX_SWEEPS = 300  # near voltage collapse they converge slowly
+MAX_SWEEPS = 60  # near voltage collapse they converge slowly, and Newton's method takes over
 
 
 class Flow(NamedTuple):
@@ -22,65 +21,171 @@ class Flow(NamedTuple):
 
     values: Floats  # monitors × scenarios: p.u. of voltage, NaN at a dead bus; shares of the rating
     solved: Bools
+    undecided: Bools | None = None  # not solved, but not shown to be unsolvable either
+
+
+class _Setup(NamedTuple):
+    """What one selection needs in every scenario."""
+
+    key: bytes
+    states: Ints  # of the branches
+    loads: Ints  # states of the live units with a fixed power
+    sources: Ints  # and of those that hold a voltage, slacks last
+    dead: Bools
+    network: newton.Network
+    lu: Complexes | None  # for the sweep, where it applies
 
 
 class PowerFlow:
-    def __init__(self, study: Study, variant: Variant) -> None:
-        self.study, self.variant = study, variant
-        union = variant.union
-        branches = union.branches
-        self.pattern, self.slots = analyse(union.size, branches.from_node, branches.to_node, branches.joins)
+    """Sweeps where all injections are fixed, and Newton's method where they are not or the sweeps stall."""
+
+    def __init__(self, study: Study, variant: Variant, layout: tuple[Pattern, Ints] | None = None) -> None:
+        self.study, self.variant, union = study, variant, variant.union
+        self.branches, self.units = branches, units = union.branches, union.units
+        self.layout = layout or analyse(union.size, branches.from_node, branches.to_node, branches.joins)
+        self.pattern, self.slots = self.layout
         pivot = self.pattern.pivot_of_node
         self.node_of_pivot = np.argsort(pivot)
         self.ends = np.stack([pivot[branches.from_node], pivot[branches.to_node]], axis=1)
-        self.unit_pivot, self.bus_pivot = pivot[union.units.node], pivot[union.node_of_bus]
+        self.unit_pivot, self.bus_pivot = pivot[units.node], pivot[union.node_of_bus]
         self.shares = np.ascontiguousarray(union.nodes.zip_shares[self.node_of_pivot])
-        self._check_slacks()
+        self._last: _Setup | None = None
 
-    def run(self, selected: Bools, scenarios: Ints) -> Flow:
-        variant, branches, units = self.variant, self.variant.union.branches, self.variant.union.units
+    def run(self, selected: Bools, scenarios: Ints, stress: float = 1.0) -> Flow:
+        """`stress` scales all powers, to get an idea of a grid that has no solution at 1."""
+        setup = self._setup(selected)
+        voltage, solved = self._voltages(setup, self.study.series.take(scenarios), stress)
+        return self._measure(setup, voltage, solved)
+
+    def try_states(self, selected: Bools, scenario: int, new: Ints, stress: float = 1.0) -> Flow:
+        """A column for each branch state in `new`, put in place of that branch's state. Accurate to about 1e-5.
+
+        The states must join what the old ones join. Generators keep their voltage, whatever their limits.
+        """
+        setup, series = self._setup(selected), self.study.series.take(np.array([scenario]))
+        old, branches = setup.states[self.variant.branch_states.piece[new]], self.branches
+        network = setup.network._replace(
+            matrix=setup.network.matrix.copy(), q_limits=np.tile([-np.inf, np.inf], (len(setup.dead), 1))
+        )
+        loads, set_points = self._for_newton(setup, series, stress)
+        base, solved = newton.newton(self._started(network, setup, set_points), loads, set_points)
+        voltage, converged = newton.try_states(network, loads[0], base[0], self.slots, self.ends, branches.y, old, new)
+        flow = self._measure(setup, _by_lane(voltage), converged & solved[0])
+        trials, at = np.arange(len(new)), voltage[np.arange(len(new))[:, None], self.ends[new]]
+        current = np.abs(np.einsum("kij,kj->ki", branches.y[new].reshape(-1, 2, 2), at))
+        loading = (current * np.where(branches.by_power[new, None], np.abs(at), 1) / branches.rating[new]).max(axis=1)
+        rated = branches.monitor[new] >= 0
+        flow.values[branches.monitor[new][rated], trials[rated]] = loading[rated]
+        return flow
+
+    def _setup(self, selected: Bools) -> _Setup:
+        if (last := self._last) is not None and last.key == selected.tobytes():
+            return last
+        variant, units, size = self.variant, self.units, self.variant.union.size
         states, unit_states = variant.branch_states.chosen(selected), variant.unit_states.chosen(selected)
         dead = ~(variant.circuit(selected).supplied() if variant.rewires else variant.supplied)[self.node_of_pivot]
-        pivots, shunt = self.unit_pivot[unit_states], np.zeros(len(dead), dtype=complex)
-        np.add.at(shunt, pivots, units.shunt[unit_states])
-        given, fixed = self._given(unit_states, dead, self.study.series.take(scenarios))
+        live = unit_states[units.active[unit_states] & ~dead[self.unit_pivot[unit_states]]]
+        sources = live[units.role[live] != FIXED_POWER][::-1]
+        sources = sources[np.argsort(units.role[sources], kind="stable")]
+        shunt, kind = np.zeros(size, dtype=complex), np.where(dead, newton.FIXED, newton.PQ)
+        np.add.at(shunt, self.unit_pivot[live], units.shunt[live])
+        kind[self.unit_pivot[sources]] = units.role[sources]
 
-        matrix = admittance.assemble(self.pattern, self.slots, branches.y, states, shunt)
-        lu = admittance.factorise(self.pattern, matrix, fixed)
-        voltage, solved = sweep.sweep(self.pattern, lu, fixed, self.shares, given, MAX_SWEEPS)
+        weight, q_limits = np.zeros(size), np.tile([-np.inf, np.inf], (size, 1))
+        if self.study.settings["distributed_slack"] and len(sources):
+            weight = np.bincount(self.unit_pivot[live], units.slack_weight[live], size) / units.slack_weight[live].sum()
+            kind[self.unit_pivot[sources]], kind[self.unit_pivot[sources[-1]]] = newton.PV, newton.FIXED
+        if self.study.settings["enforce_q_lims"]:
+            q_limits[self.unit_pivot[sources]] = 0
+            unlimited = (units.role[sources] == SLACK)[:, None]
+            np.add.at(
+                q_limits, self.unit_pivot[sources], np.where(unlimited, [-np.inf, np.inf], units.q_limits[sources])
+            )
+        matrix = admittance.assemble(self.pattern, self.slots, self.branches.y, states, shunt)
+        network = newton.Network(
+            self.pattern, matrix, kind, self.shares, weight, q_limits, np.zeros(size, dtype=complex)
+        )
+        sweeps = not (kind == newton.PV).any() and not weight[kind != newton.FIXED].any()
+        lu = admittance.factorise(self.pattern, matrix, kind == newton.FIXED) if sweeps else None
+        self._last = setup = _Setup(
+            selected.tobytes(), states, live[units.role[live] == FIXED_POWER], sources, dead, network, lu
+        )
+        return setup
 
-        values = np.zeros((len(self.study.monitors), len(scenarios)))
-        limits.measure_buses(values, voltage, self.bus_pivot, dead)
+    def _voltages(self, setup: _Setup, series: Floats, stress: float) -> tuple[Floats, Bools]:
+        if setup.lu is None:
+            return self._by_newton(setup, series, stress)
+        given = self._demand(setup, setup.loads, series, stress)
+        set_points = self._set_points(setup, series)
+        given[:, self.unit_pivot[setup.sources]] = set_points.real, set_points.imag
+        fixed = setup.network.kind == newton.FIXED
+        voltage, solved = sweep.sweep(self.pattern, setup.lu, fixed, self.shares, given, MAX_SWEEPS)
+        if not solved.all():
+            stalled = ~solved
+            voltage[:, :, stalled], solved[stalled] = self._by_newton(setup, series[:, stalled].copy(), stress)
+        return voltage, solved
+
+    def _by_newton(self, setup: _Setup, series: Floats, stress: float) -> tuple[Floats, Bools]:
+        loads, set_points = self._for_newton(setup, series, stress)
+        voltage, solved = newton.newton(self._started(setup.network, setup, set_points), loads, set_points)
+        return _by_lane(voltage), solved
+
+    def _started(self, network: newton.Network, setup: _Setup, set_points: Complexes) -> newton.Network:
+        start = np.where(
+            network.kind == newton.FIXED, np.sign(np.abs(set_points[0])) * np.exp(1j * np.angle(set_points[0])), 0
+        )
+        newton.spread_phasors(self.ends[setup.states], self.branches.y[setup.states], start)
+        return network._replace(start=start)
+
+    def _for_newton(self, setup: _Setup, series: Floats, stress: float) -> tuple[Floats, Complexes]:
+        powers = [self._demand(setup, setup.loads, series, stress), self._demand(setup, setup.sources, series, -stress)]
+        set_points = np.zeros((series.shape[1], len(setup.dead)), dtype=complex)
+        set_points[:, self.unit_pivot[setup.sources]] = self._set_points(setup, series).T
+        set_points = np.where(setup.network.kind == newton.PV, np.abs(set_points), set_points)
+        return np.concatenate(powers).transpose(2, 0, 1).copy(), set_points
+
+    def _demand(self, setup: _Setup, unit_states: Ints, series: Floats, factor: float) -> Floats:
+        """(P, Q) × pivots × scenarios."""
+        total, demand = np.zeros((2, len(setup.dead), series.shape[1])), self.units.demand[unit_states]
+        for part, coefficient in enumerate([demand.real * factor, demand.imag * factor]):
+            sweep.add_series(
+                total[part], self.unit_pivot[unit_states], coefficient, self.units.series[unit_states, part], series
+            )
+        return total
+
+    def _set_points(self, setup: _Setup, series: Floats) -> Complexes:
+        units, sources = self.units, setup.sources
+        angle = units.va_rad[sources, None] * series[units.series[sources, 3]]
+        return units.vm[sources, None] * series[units.series[sources, 2]] * np.exp(1j * angle)
+
+    def _measure(self, setup: _Setup, voltage: Floats, solved: Bools) -> Flow:
+        branches, values = self.branches, np.zeros((len(self.study.monitors), len(solved)))
+        limits.measure_buses(values, voltage, self.bus_pivot, setup.dead)
         limits.measure_branches(
-            values, voltage, states, self.ends, branches.y, branches.rating, branches.by_power, branches.monitor
+            values, voltage, setup.states, self.ends, branches.y, branches.rating, branches.by_power, branches.monitor
         )
         vm = values[: self.study.monitors.buses]
-        return Flow(values, solved & (np.fmin.reduce(vm) >= LOWEST_VM_PU) & (np.fmax.reduce(vm) <= HIGHEST_VM_PU))
+        return Flow(values, solved & ~(np.fmin.reduce(vm) < LOWEST_VM_PU) & ~(np.fmax.reduce(vm) > HIGHEST_VM_PU))
 
-    def _given(self, unit_states: Ints, dead: Bools, series: Floats) -> tuple[Floats, Bools]:
-        """By pivot, the demand or else the fixed voltage, and which it is."""
-        units, pivots = self.variant.union.units, self.unit_pivot[unit_states]
-        given = np.zeros((2, len(dead), series.shape[1]))
-        demand = np.where(dead[pivots], 0, units.demand[unit_states])
-        for part, coefficient in enumerate([demand.real.copy(), demand.imag.copy()]):
-            sweep.add_series(given[part], pivots, coefficient, units.series[unit_states, part], series)
-        slacks = unit_states[(units.role[unit_states] == SLACK) & units.active[unit_states]][::-1]
-        vm = units.vm[slacks, None] * series[units.series[slacks, 2]]
-        va = units.va_rad[slacks, None] * series[units.series[slacks, 3]]
-        given[:, self.unit_pivot[slacks]] = vm * np.cos(va), vm * np.sin(va)
-        fixed = dead.copy()
-        fixed[self.unit_pivot[slacks]] = True
-        return given, fixed
 
-    def _check_slacks(self) -> None:
-        units, findings = self.variant.as_it_is.units, Findings()
-        slack = units.active & (units.role == SLACK)
-        shared = slack & (np.bincount(units.node[slack], minlength=self.variant.union.size)[units.node] > 1)
-        for et in dict.fromkeys(units.et[shared]):
-            rows = self.study.net[et].index[units.row[shared & (units.et == et)]]
-            findings.add_rows(f"net.{et}", rows, "bus", "several sources share a bus", "Keep one of them")
-        for et in dict.fromkeys(units.et[units.active & (units.role == 1)]):
-            findings.add(f"net.{et}", None, "voltage control is not modelled", "Replace it by an sgen")
-        if self.study.settings["distributed_slack"]:
-            findings.add("net.user_pf_options", "distributed_slack", "is not modelled", "Turn it off")
-        findings.raise_any(UnsupportedError)
+def _by_lane(voltage: Complexes) -> Floats:
+    return np.ascontiguousarray([voltage.real.T, voltage.imag.T])
+
+
+class PowerFlows:
+    """The power flow of each variant of a study, set up on first use."""
+
+    def __init__(self, study: Study) -> None:
+        self.study, self._by_variant = study, dict[int, PowerFlow]()
+
+    def of(self, scenario: int) -> PowerFlow:
+        number = self.study.variant_of[scenario]
+        if number not in self._by_variant:
+            # An outage keeps the pattern of the intact grid.
+            intact = self.study.scenario_of(scenario)
+            layout = self.of(intact).layout if intact != scenario else None
+            self._by_variant[number] = PowerFlow(self.study, self.study.variants[number], layout)
+        return self._by_variant[number]
+
+    def __call__(self, selected: Bools, scenarios: Ints) -> Flow:
+        return self.of(scenarios[0]).run(selected, scenarios)

@@ -38,9 +38,9 @@ class Check:
         return self._summary().html()
 
 
-def check(net: pandapowerNet, policy: Any = "power_flow") -> Check:
+def check(net: pandapowerNet, policy: Any = "power_flow", *, executor: Any = None) -> Check:
     """Operate the net as it is in every scenario, and list the limits that break."""
     manager = load(policy)
     study = Study.as_it_is(net, read_inputs(net))
-    found = Policy(manager, study).judge(study.nothing)
+    found = Policy(manager, study, executor).judge(study.nothing)
     return Check(found.ok, verdict.tabulate(study, found.violations), study.notes, len(study.scenarios))

@@ -6,6 +6,8 @@ one for each state of a piece that depends on several sites. So every state of e
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -25,6 +27,9 @@ class Choices:
             (self.one, [self.keep[site], *options.option_of_edit[edits].tolist()])
             for site, edits in options.sites.items()
         ]
+        self._site_of_edit = np.zeros(len(options.edits), dtype=np.int64)
+        for number, edits in enumerate(options.sites.values()):
+            self._site_of_edit[edits] = number
         self._first_of: dict[tuple[Site, ...], int] = {}
         self._build_links()
 
@@ -65,20 +70,57 @@ class Choices:
         shape = len(self._links), len(self)
         self._terms = sparse.csr_matrix((np.ones(len(terms)), (rows, terms)), shape=shape)
         totals = sparse.csr_matrix((np.ones(shape[0]), (np.arange(shape[0]), self._totals)), shape=shape)
+        self.by_site = self._terms[: len(self.keep)]  # in a plan, exactly one column of each row is 1
         self.links = self._terms - totals  # links @ x = 0
 
     def forbid(self, columns: Ints | Bools) -> None:
-        """Strike out columns, and those that depend on them."""
-        self.allowed[columns] = False
-        count = -1
-        while count != (count := int(self.allowed.sum())):
-            self.allowed[self._totals[self._terms @ self.allowed == 0]] = False
-            self.allowed &= self._terms.T @ ~self.allowed[self._totals] == 0
+        self.allowed[:] = self.without(columns)
+
+    def without(self, columns: Any) -> Bools:
+        """The allowed columns less these, and less those that depend on them."""
+        usable, count = self.allowed.copy(), -1
+        usable[np.asarray(columns, dtype=None if len(columns) else np.int64)] = False
+        while count != (count := int(usable.sum())):
+            usable[self._totals[self._terms @ usable == 0]] = False
+            usable &= self._terms.T @ ~usable[self._totals] == 0
+        return usable
+
+    def contested(self, usable: Bools) -> Bools:
+        """The options that edit only sites with a choice left."""
+        sites = self.by_site
+        return (sites.T @ (sites @ usable < 2) == 0)[: len(self.options)]
+
+    def centre(self) -> Floats:
+        """A point well inside the master's polytope."""
+        sites, count, x = self.by_site, len(self.options), np.ones(len(self))
+        x[:count] = 1 / (sites.multiply(sites.sum(axis=1)).max(axis=0).toarray().ravel()[:count] if count else 1)
+        x[count : self.one] = 2 - sites @ x
+        products = self._terms[len(self.keep) :]
+        x[self.one + 1 :] = np.exp(products.T @ np.log(x[self._totals[len(self.keep) :]]))[self.one + 1 :]
+        return x
 
     def neighbours(self, columns: Bools) -> Bools:
         """All columns of the sites that these columns belong to."""
-        sites = self._terms[: len(self.keep)]
+        sites = self.by_site
         return sites.T @ (sites @ columns) > 0
+
+    def rivals(self, selected: Bools) -> Ints:
+        """For each option, a selected one that edits the same row, which may be itself; or -1."""
+        option_of_edit, rival = self.options.option_of_edit, np.full(len(selected), -1)
+        holder = np.full(len(self.keep), -1)
+        holder[self._site_of_edit[selected[option_of_edit]]] = option_of_edit[selected[option_of_edit]]
+        np.maximum.at(rival, option_of_edit, holder[self._site_of_edit])
+        return rival
+
+    def toggled(self, selected: Bools, option: int) -> Bools:
+        """The selection without this option if it has it; else with it, and without those that edit the same rows."""
+        changed = selected.copy()
+        option_of_edit = self.options.option_of_edit
+        changed[option_of_edit[np.isin(self._site_of_edit, self._site_of_edit[option_of_edit == option])]] &= selected[
+            option
+        ]
+        changed[option] = not selected[option]
+        return changed
 
     @property
     def exhausted(self) -> bool:
@@ -88,7 +130,7 @@ class Choices:
     def vector(self, selected: Bools) -> Floats:
         x = np.ones(len(self))
         x[: len(selected)] = selected
-        sites = self._terms[: len(self.keep)]
+        sites = self.by_site
         x[len(selected) : self.one] = 2 - sites @ x
         x[self._terms[len(self.keep) :].T @ (x[self._totals[len(self.keep) :]] == 0) > 0] = 0
         return x

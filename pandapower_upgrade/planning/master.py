@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pandapower_upgrade.arrays import Bools, Floats, Ints, starts
+from pandapower_upgrade.arrays import Bools, Floats, Ints, owners, starts
 from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.grid.states import States
 from pandapower_upgrade.planning.choices import Choices
@@ -18,8 +19,7 @@ from pandapower_upgrade.tables.constraints import Constraints
 NEGLIGIBLE = 1e-8  # a coefficient this small, beside a largest of 1, moves to the right-hand side
 SAFETY = 1e-9  # against rounding in a cut's right-hand side
 CLEARLY = 2e-5  # a cut that a point passes by less may let it through HiGHS's tolerances
-CORE_COLUMNS = 30
-GUESS_NODES = 200
+GUESS_NODES = 50
 
 
 class Cut(NamedTuple):
@@ -53,8 +53,11 @@ class Cut(NamedTuple):
         relief = np.where(finite, np.minimum(most[states.piece] - values, surplus), 0)
         return cls.scaled(-np.bincount(columns, relief, size).astype(float), -surplus)
 
-    def excludes(self, x: Floats) -> bool:
-        return bool(self.values @ x[self.columns] > self.upper + CLEARLY)
+    def excess(self, x: Floats | Bools) -> float:
+        return float(self.values @ x[self.columns] - self.upper)
+
+    def excludes(self, x: Floats | Bools) -> bool:
+        return self.excess(x) > CLEARLY
 
 
 class Relaxed(NamedTuple):
@@ -70,6 +73,8 @@ class Master:
         self.guides: dict[Hashable, Cut] = {}  # rows that predict well what works, but prove nothing
         cost = choices.options.cost
         self._unit = float(np.median(cost[cost > 0])) if cost.any() else 1.0  # HiGHS's tolerances are absolute
+        whole = (cost == np.round(cost)).all() and cost.max(initial=0) < 2**53
+        self._grain = int(np.gcd.reduce(cost.astype(np.int64))) if whole and len(cost) else 0
 
     def exclude(self, selected: Bools) -> None:
         """Cut off this one selection."""
@@ -77,24 +82,52 @@ class Master:
         self.cuts[selected.tobytes()] = cut = Cut(np.arange(len(selected)), signs, selected.sum() - 1.0)
         self.guides[selected.tobytes()] = cut._replace(upper=cut.upper + 0.5)
 
-    def relax(self) -> Relaxed | None:
-        return self._relax(*self._programme(self.cuts.values(), self.choices.allowed))
+    def strengthened(self, coefficients: Floats, upper: float) -> Cut:
+        """The same cut for plans, but tighter between them: no column relieves it by more than it can be broken."""
+        choices = self.choices
+        sites, values = choices.by_site, coefficients.copy()
+        upper, values[choices.one] = upper - values[choices.one], 0
+        alone = (np.bincount(sites.indices, minlength=len(values)) == 1)[sites.indices]
+        plain = np.logical_and.reduceat(alone, sites.indptr[:-1])[site := owners(sites.indptr)] if sites.nnz else alone
+        if plain.any():
+            most = np.maximum.reduceat(np.where(choices.allowed, values, -np.inf)[sites.indices], sites.indptr[:-1])
+            most = np.where(np.isfinite(most), most, 0)
+            values[sites.indices[plain]] = (values[sites.indices] - most[site])[plain].clip(max=0)
+            upper -= most[np.unique(site[plain])].sum()
+        if (surplus := values.clip(0).sum() - upper) > 0:
+            values = np.maximum(values, -surplus)
+        return Cut.scaled(values, upper)
+
+    def rounded_up(self, bound: float) -> float:
+        """The least cost at or above the bound that is a multiple of what divides all costs."""
+        if not self._grain or not math.isfinite(bound):
+            return bound
+        return max(bound, self._grain * math.ceil(bound / self._grain * (1 - 1e-9) - 1e-6))
+
+    def relax(self, usable: Bools | None = None) -> Relaxed | None:
+        """The linear master on these columns. None if HiGHS found no optimum and no proof that there is none."""
+        programme, live = self._programme(self.cuts.values(), self.choices.allowed if usable is None else usable)
+        relaxed = self._relax(programme, live)
+        if relaxed is None and highs.proves_infeasible(programme, self.progress.remaining_s):
+            return Relaxed(np.zeros(len(self.choices)), np.inf, np.zeros(len(self.choices)))
+        return relaxed
 
     def solve(self, gap: float, start: Bools | None) -> tuple[float, list[Bools]]:
         """A lower bound, and the selections met on the way to it, cheapest first."""
         return self._solve(*self._programme(self.cuts.values(), self.choices.allowed), gap, start, None)
 
-    def guess(self, gap: float) -> list[Bools]:
-        """Selections that are likely to work: the best under the guides, among the columns that the LP favours."""
-        rows = [guide._replace(upper=guide.upper - CLEARLY) for guide in self.guides.values()]
+    def follow(self, guides: Collection[Cut], gap: float, core_size: int) -> Bools | None:
+        """A selection that is likely to work: the best under the guides, among the columns that the LP favours most."""
+        rows = [guide._replace(upper=guide.upper - CLEARLY) for guide in guides]
         if self.choices.exhausted or (relaxed := self._relax(*self._programme(rows, self.choices.allowed))) is None:
-            return []
+            return None
         used = relaxed.x > 1e-6
         split = self.choices.neighbours(used & (relaxed.x < 1 - 1e-6))
         dearness = np.sort(relaxed.extra_cost[self.choices.allowed & ~used & ~split])
-        core = used | split | (relaxed.extra_cost <= dearness[:CORE_COLUMNS].max(initial=0))
+        core = used | split | (relaxed.extra_cost <= dearness[:core_size].max(initial=0))
         core[self.choices.one :] = True
-        return self._solve(*self._programme(rows, core & self.choices.allowed), gap, None, GUESS_NODES)[1][:1]
+        found = self._solve(*self._programme(rows, core & self.choices.allowed), gap, None, GUESS_NODES)[1]
+        return found[0] if found else None
 
     def _relax(self, programme: highs.Programme, live: Ints) -> Relaxed | None:
         # The links imply x ≤ 1. Leaving that bound out keeps all reduced costs on one side.

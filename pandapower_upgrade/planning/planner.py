@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from pandapower import pandapowerNet
@@ -9,24 +10,30 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.arrays import Bools
 from pandapower_upgrade.decomposition import benders
 from pandapower_upgrade.decomposition.progress import Progress
-from pandapower_upgrade.errors import Finding, SolverError, UnsupportedError, bad_argument
+from pandapower_upgrade.decomposition.workers import check_executor
+from pandapower_upgrade.errors import Findings, SolverError
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.planning import outcome
 from pandapower_upgrade.planning.candidates import Candidates
 from pandapower_upgrade.planning.choices import Choices
-from pandapower_upgrade.planning.local_search import least_violating
 from pandapower_upgrade.planning.master import Master
-from pandapower_upgrade.planning.radial.cuts import RadialCuts
-from pandapower_upgrade.planning.radial.feeders import find_feeders
+from pandapower_upgrade.planning.nearest import nearest_selection
+from pandapower_upgrade.planning.radial.cuts import RadialCuts, find_all_feeders
+from pandapower_upgrade.planning.radial.search import RadialSearch
 from pandapower_upgrade.planning.reasons import explain
 from pandapower_upgrade.planning.result import Plan
 from pandapower_upgrade.planning.search import Search
 from pandapower_upgrade.policies import verdict
-from pandapower_upgrade.policies.policy import Policy, load
+from pandapower_upgrade.policies.plugins import Plugins
+from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.tables.inputs import read_inputs
 
-GREEDY_RUNS = 4_000
 AGREEMENT = 1e-5  # a violation of this severity is more than the two power flows can differ by
+CHOICES = {
+    "objective": ("investment",),
+    "method": ("auto", "benders", "central"),
+    "relaxation": ("auto", "soc", "sdp"),
+}
 
 
 def plan(
@@ -34,62 +41,85 @@ def plan(
     *,
     policy: Any = "power_flow",
     objective: str = "investment",
+    method: str = "auto",
+    relaxation: str = "auto",
     gap: float = 1e-3,
     time_limit_s: float | None = 120,
+    executor: Any = None,
+    partial: bool = False,
     progress: bool = True,
 ) -> Plan:
-    """Find the cheapest options with which the net holds its limits in every scenario.
+    """Find the cheapest options with which the net holds its limits in every scenario, under the operating `policy`.
 
     The search ends when it has proved that no plan is cheaper by more than the share `gap`. At the time limit, or on
     Ctrl-C, it returns the best plan so far. Runs of more than a moment print their bounds, unless `progress` is False.
+    With `partial`, a net that cannot be mended gets the selection that leaves the least violation.
     Fills `net.res_upgrade_option`, and changes nothing else.
     """
-    clock, manager = Progress(gap, time_limit_s, progress), load(policy)
-    if objective != "investment":
-        raise bad_argument("objective", f"{objective!r} is unknown", "Use 'investment'")
+    clock, plugins, findings = Progress(gap, time_limit_s, progress), Plugins(policy), Findings()
+    settings = {"objective": objective, "method": method, "relaxation": relaxation}
+    for name, value in settings.items():
+        if value not in CHOICES[name]:
+            findings.add(f"argument {name}", None, f"{value!r} is unknown", f"Use one of {', '.join(CHOICES[name])}")
+    findings.raise_any()
+    check_executor(executor)
     study = Study(net, read_inputs(net, catalogue_if_bare=True))
-    result = _solve(Policy(manager, study), clock)
+    bound_policy = Policy(plugins, study, executor, clock, "soc" if relaxation == "auto" else relaxation)
+    result = _solve(bound_policy, clock, method, relaxation, partial)
     clock.finish()
     net["res_upgrade_option"] = outcome.option_results(study, result)
-    return result
+    return replace(result, settings={"policy": plugins.name, **settings, "gap": gap, "time_limit_s": time_limit_s})
 
 
-def _solve(policy: Policy, progress: Progress) -> Plan:
+def _solve(policy: Policy, progress: Progress, method: str, relaxation: str, partial: bool) -> Plan:
     study, rejected = policy.study, set[bytes]()
     while True:
-        candidates = Candidates(policy, rejected)
-        master = Master(Choices(study.options), study.constraints, progress)
-        search = Search(candidates, master, _subproblem(study, master))
+        candidates, master = Candidates(policy, rejected), Master(Choices(study.options), study.constraints, progress)
+        search = _search(candidates, master, method, relaxation)
+        progress.report(lower=0.0)
         with progress.catching_interrupts():
-            progress.report(lower=0.0, upper=search.examine([study.nothing]))
+            progress.report(upper=search.begin())
         benders.run(search, progress)
-        if (selected := candidates.best) is None:
-            selected = least_violating(candidates, master.choices, progress, GREEDY_RUNS)
-            if not candidates.test(selected):
-                return outcome.without_plan(policy, progress, selected)
-        selected, reasons = explain(candidates, selected)
+        if candidates.best is None:
+            nearest, found, exhaustive = nearest_selection(candidates, master, thorough=partial)
+            if candidates.best is None:
+                progress.retract(candidates.undecided_cost)
+                return outcome.without_plan(candidates, master, nearest, found, exhaustive if partial else None)
+        selected, reasons = explain(candidates, progress)
         if _confirmed(candidates, selected):
+            progress.retract(candidates.undecided_cost)
             if candidates.cost(selected) < progress.lower * (1 - 1e-6):
                 raise SolverError("A plan that works costs less than the proven bound. Please report this net.")
             progress.report(upper=candidates.cost(selected))
-            return outcome.with_plan(policy, progress, selected, reasons)
+            return outcome.with_plan(candidates, progress, selected, reasons)
         # Cuts may rest on this plan's cost, so they go with it.
         rejected.add(selected.tobytes())
         progress.restart()
 
 
-def _subproblem(study: Study, master: Master) -> RadialCuts:
-    feeders = [found for variant in study.variants if (found := find_feeders(variant, study.options))]
-    if len(feeders) < len(study.variants):
-        problem = "the grid is meshed, or options change its topology or injections"
-        raise UnsupportedError([Finding("net", (), None, problem, "Open the loops, and offer branch upgrades only")])
-    return RadialCuts(study, feeders, master)
+def _search(candidates: Candidates, master: Master, method: str, relaxation: str) -> Search:
+    policy = candidates.policy
+    if method == relaxation == "auto" and (modes := policy.modes()) and (feeders := find_all_feeders(modes)):
+        return RadialSearch(candidates, master, RadialCuts(modes, feeders, master))
+    # These import cvxpy, which takes a second.
+    from pandapower_upgrade.planning.central import Central
+    from pandapower_upgrade.planning.conic import ConicCuts
+    from pandapower_upgrade.planning.general import GeneralSearch
+    from pandapower_upgrade.planning.tree import TreeSearch
+
+    formulation = policy.operator.relaxation
+    cuts = ConicCuts(policy, master, formulation)
+    if method == "auto":
+        return GeneralSearch(candidates, master, cuts)
+    return TreeSearch(candidates, master, cuts, Central(policy, master, formulation) if method == "central" else None)
 
 
 def _confirmed(candidates: Candidates, selected: Bools) -> bool:
-    """Let pandapower's own power flow judge the most stressed scenarios."""
+    """Let pandapower's own power flow judge the most stressed cases, unless it has judged all already."""
+    if not candidates.policy.confirms:
+        return True
     known = candidates.best_verdict if candidates.best is not None and (selected == candidates.best).all() else None
-    found = candidates.policy.confirm(selected, (known or candidates.policy.judge(selected)).most_stressed())
+    found = candidates.policy.confirm(selected, (known or candidates.judge(selected)).most_stressed())
     violations = found.violations
     if (violations.severity[violations.kind != verdict.CONVERGENCE] > AGREEMENT).any():
         finding = verdict.describe(candidates.study, violations.worst_by_limit())

@@ -5,22 +5,30 @@ from __future__ import annotations
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.planning.candidates import Candidates
 from pandapower_upgrade.policies import verdict
 
+NO_TIME = "Not examined, for lack of time."
 
-def explain(candidates: Candidates, plan: Bools) -> tuple[Bools, dict[int, str]]:
-    """The plan without the measures that it does not need, and a reason for each of the others."""
-    plan, study = plan.copy(), candidates.study
-    while True:
-        reasons = {}
-        for option in sorted(np.flatnonzero(plan).tolist(), key=lambda option: -study.options.cost[option]):
-            plan[option] = False
-            if (reason := _what_breaks(candidates, plan)) is None:
-                break
-            plan[option], reasons[option] = True, reason
-        else:
-            return plan, reasons
+
+def explain(candidates: Candidates, progress: Progress) -> tuple[Bools, dict[int, str]]:
+    """The best plan without the measures that it does not need, and a reason for each of the others."""
+    reasons: dict[int, str] = {}
+    with progress.catching_interrupts():
+        while candidates.best is not None and len(reasons) < (plan := candidates.best.copy()).sum():
+            options = [option for option in np.flatnonzero(plan).tolist() if option not in reasons]
+            plan[option := max(options, key=candidates.study.options.cost.__getitem__)] = False
+            progress.check_time()
+            if reason := _what_breaks(candidates, plan):
+                reasons[option] = reason
+            else:
+                candidates.accept(plan)
+                reasons = {}
+    assert candidates.best is not None
+    return candidates.best, {
+        option: reasons.get(option, NO_TIME) for option in np.flatnonzero(candidates.best).tolist()
+    }
 
 
 def _what_breaks(candidates: Candidates, selected: Bools) -> str | None:

@@ -2,60 +2,78 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
-from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.arrays import Bools, Floats, Ints
+from pandapower_upgrade.errors import SolverError
 from pandapower_upgrade.planning.candidates import Candidates
 from pandapower_upgrade.planning.master import Master
-from pandapower_upgrade.planning.radial.cuts import RadialCuts
+from pandapower_upgrade.tables.options import tabulate
 
 FIRST_GAP = 1e-2  # until there is a plan, the master need not be exact
-GUESS_GAP = 1e-3
-GUESSES = 6  # in a row that find nothing better, before the next exact solve
+
+
+class Subproblem(Protocol):
+    def activate(self, cases: Ints) -> None:
+        """These cases have come to matter."""
+
+    def separate(self, selected: Bools) -> None:
+        """Give the master cuts that exclude this selection, if there are any."""
+
+    def tighten(self, penalty: Floats) -> None:
+        """In every plan of interest, the penalties of its columns add up to at most 1."""
 
 
 class Search:
-    """The planning problem as `decomposition.benders` sees it."""
+    """The planning problem as `decomposition.benders` sees it. Subclasses decide what to propose."""
 
-    def __init__(self, candidates: Candidates, master: Master, subproblem: RadialCuts) -> None:
+    def __init__(self, candidates: Candidates, master: Master, subproblem: Subproblem) -> None:
         self.candidates, self.master, self.subproblem = candidates, master, subproblem
-        self.progress, self.choices = master.progress, master.choices
-        self._activated, self._guesses_left, self._room = 0, GUESSES, np.inf
+        self.study, self.progress, self.choices = candidates.study, master.progress, master.choices
+        self.policy_cuts = 0  # selections that the policy rejects, though the subproblems do not
+        self._activated, self._room, self._asked_at = 0, np.inf, np.nan
 
     def propose(self) -> tuple[float, list[Bools] | None]:
-        self._tighten()
-        if self.progress.over:
-            return self.progress.lower, None
-        if self._guesses_left:
-            self._guesses_left -= 1
-            if found := [selected for selected in self.master.guess(GUESS_GAP) if self.candidates.is_new(selected)]:
-                return 0.0, found
-        self._guesses_left = GUESSES // 2
-        best = self.candidates.best
-        bound, found = self.master.solve(max(self.progress.gap, FIRST_GAP if best is None else 0), best)
-        return bound, found or None
+        raise NotImplementedError
+
+    def begin(self) -> float:
+        """Try the net as it is. Returns the cost of the best plan."""
+        return self.examine([self.study.nothing])
 
     def examine(self, point: list[Bools]) -> float:
         for selected in reversed(point):  # the cheapest last, so that the guides end up there
             if self.candidates.cost(selected) >= self.candidates.best_cost:
                 continue
             works = self.candidates.test(selected)
-            self._activate()
+            self.progress.report(upper=self.candidates.best_cost)
+            self.activate()
             if self.choices.exhausted:
                 break
-            if len(self.candidates.active):
-                self.subproblem.separate(selected)
-            x = self.choices.vector(selected)
-            if not works and not any(cut.excludes(x) for cut in self.master.cuts.values()):
-                self.master.exclude(selected)
+            self.learn(selected, works)
+        self._take_suggestions()
         return self.candidates.best_cost
 
-    def _activate(self) -> None:
+    def learn(self, selected: Bools, works: bool) -> None:
+        if not works:
+            self.subproblem.separate(selected)
+            x = self.choices.vector(selected)
+            if not any(cut.excludes(x) for cut in reversed(self.master.cuts.values())):
+                self.master.exclude(selected)
+                self.policy_cuts += 1
+
+    def activate(self) -> None:
         if len(new := self.candidates.active[self._activated :]):
             self._activated += len(new)
             self.subproblem.activate(new)
 
-    def _tighten(self) -> None:
+    def solve_master(self) -> tuple[float, list[Bools] | None]:
+        best = self.candidates.best
+        bound, found = self.master.solve(max(self.progress.gap, FIRST_GAP if best is None else 0), best)
+        return bound, found or None
+
+    def tighten(self) -> None:
         """Strike out what only dearer plans than the best could use, and narrow the subproblems to the rest."""
         while not self.choices.exhausted and self.candidates.best is not None and not self.progress.over:
             if (relaxed := self.master.relax()) is None:
@@ -67,3 +85,16 @@ class Search:
             self._room = room
             self.choices.forbid(relaxed.extra_cost > room)
             self.subproblem.tighten(relaxed.extra_cost / room)
+
+    def _take_suggestions(self) -> None:
+        plugins, options = self.candidates.policy.plugins, self.study.options
+        while plugins.has("upgrade_suggest") and self._asked_at != self.candidates.best_cost:
+            self._asked_at, best = self.candidates.best_cost, self.candidates.best
+            chosen = None if best is None else options.index[best].tolist()
+            for plans in plugins.call("upgrade_suggest", options=tabulate(self.study.net, options), best=chosen):
+                for plan in plans:
+                    selected = options.index.isin(plan)
+                    if selected.sum() != len(set(plan)) or not self.choices.compatible(selected):
+                        problem = "an unknown option, or two options on one element"
+                        raise SolverError(f"A plugin's upgrade_suggest returned {plan}, which has {problem}.")
+                    self.candidates.test(selected)

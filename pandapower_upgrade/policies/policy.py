@@ -1,4 +1,4 @@
-"""A policy plugin, bound to one study."""
+"""A policy, bound to one study."""
 
 from __future__ import annotations
 
@@ -6,103 +6,135 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import pluggy
-from pandapower.auxiliary import LoadflowNotConverged
+from pandapower import pandapowerNet
+from pandapower.auxiliary import (
+    ControllerNotConverged,
+    LoadflowNotConverged,
+    NetCalculationNotConverged,
+    OPFNotConverged,
+)
 
-from pandapower_upgrade.arrays import Bools, Floats, Ints, stack
-from pandapower_upgrade.errors import bad_argument
-from pandapower_upgrade.grid.circuit import TOLERANCE
+from pandapower_upgrade.arrays import Bools, Ints, stack
+from pandapower_upgrade.decomposition.progress import Progress
+from pandapower_upgrade.decomposition.workers import Workers
+from pandapower_upgrade.errors import SolverError
 from pandapower_upgrade.grid.study import Study
-from pandapower_upgrade.grid.variant import Variant
-from pandapower_upgrade.kernels.limits import screen
 from pandapower_upgrade.operation.power_flow import Flow
-from pandapower_upgrade.policies import hookspecs, power_flow, verdict
-from pandapower_upgrade.policies.verdict import Verdict, Violations
+from pandapower_upgrade.policies import freedom
+from pandapower_upgrade.policies.limits import Limits
+from pandapower_upgrade.policies.plugins import Plugins
+from pandapower_upgrade.policies.verdict import Verdict
 
-BUILT_IN = {"power_flow": power_flow}
-CHUNK_VALUES = 200_000  # monitors × scenarios per call of the policy, so that its arrays stay in the cache
+CHUNK_VALUES = 200_000  # monitors × scenarios per call of a fast policy, so that its arrays stay in the cache
+TASKS_AT_ONCE = 64  # the clock is read between such batches
+NO_OPERATING_POINT = (LoadflowNotConverged, ControllerNotConverged, NetCalculationNotConverged, OPFNotConverged)
+
+load = Plugins
 
 
-def load(policy: Any) -> pluggy.PluginManager:
-    if not isinstance(policy, str) or policy not in BUILT_IN:
-        raise bad_argument("policy", f"{policy!r} is unknown", f"Use one of {', '.join(BUILT_IN)}")
-    manager = pluggy.PluginManager(hookspecs.PROJECT)
-    manager.add_hookspecs(hookspecs)
-    manager.register(BUILT_IN[policy], policy)
-    manager.check_pending()
-    return manager
+class Operator:
+    """The part of a policy that workers receive."""
+
+    def __init__(self, plugins: Plugins, study: Study, relaxation: str = "soc") -> None:
+        self.plugins, self.study, self.relaxation = plugins, study, relaxation
+        self.fast: Callable[[Bools, Ints], Flow] | None = plugins.call(
+            "upgrade_prepare", study=study, relaxation=relaxation
+        )
+
+        # Traits of the built-in optimising policies, which their fast function carries.
+        self.dispatches: bool = getattr(self.fast, "dispatches", False)  # anywhere within the net's OPF limits
+        self.verifies: bool = getattr(self.fast, "verifies", True)  # its operating points are AC solutions
+
+    def __reduce__(self) -> tuple:
+        return Operator, (self.plugins, self.study, self.relaxation)
+
+    def flow(self, task: tuple[Bools, Ints]) -> Flow:
+        return (self.fast or self.flow_on_nets)(*task)
+
+    def judge(self, task: tuple[Bools, Ints]) -> Verdict:
+        return Limits.of(self.study, task[1][0], task[0]).judge(self.flow(task), task[1])
+
+    def confirm(self, task: tuple[Bools, Ints]) -> Verdict:
+        return Limits.of(self.study, task[1][0], task[0]).judge(self.flow_on_nets(*task), task[1])
+
+    def flow_on_nets(self, selected: Bools, cases: Ints) -> Flow:
+        flow = Flow(np.full((len(self.study.monitors), len(cases)), np.nan), np.zeros(len(cases), dtype=bool))
+        for lane, case in enumerate(cases.tolist()):
+            if self._operate(net := self.study.net_in(case, selected), case):
+                flow.solved[lane], flow.values[:, lane] = True, self.study.monitors.read(net)
+        return flow
+
+    def declared(self, net: pandapowerNet, case: int) -> freedom.Ranges | None:
+        found = self.plugins.call("upgrade_declare", net=net, study=self.study, case=case)
+        return None if found is None else freedom.ranges(net, found)
+
+    def _operate(self, net: pandapowerNet, case: int) -> bool:
+        allowed = None if self.fast else self.declared(net, case)
+        before = {} if allowed is None else freedom.snapshot(net)
+        net["res_bus"] = net.res_bus.iloc[:0]  # so that old results cannot pass for new ones
+        try:
+            answer = self.plugins.call("upgrade_operate", NO_OPERATING_POINT, net=net, study=self.study, case=case)
+        except NO_OPERATING_POINT:
+            return False
+        if isinstance(answer, bool | np.bool_) and not answer:
+            return False
+        if not net.res_bus.vm_pu.notna().any():
+            raise SolverError(f"The plugin {self.plugins.name!r} left no AC results. It must end with pp.runpp(net).")
+        for breach in freedom.breaches(before, allowed or {}, net):
+            raise SolverError(f"The plugin {self.plugins.name!r} changed more than it declares: {breach}.")
+        return True
 
 
 class Policy:
-    def __init__(self, manager: pluggy.PluginManager, study: Study) -> None:
-        self.study, self.hook = study, manager.hook
-        self._operate = self.hook.upgrade_prepare(study=study) or self._operate_nets
-        self.everything = np.arange(len(study.scenarios))
+    def __init__(
+        self,
+        plugins: Plugins,
+        study: Study,
+        executor: Any = None,
+        progress: Progress | None = None,
+        relaxation: str = "soc",
+    ) -> None:
+        self.plugins, self.study, self.progress = plugins, study, progress
+        self.operator = Operator(plugins, study, relaxation)
+        self.workers = Workers(executor, self.operator)
+        self.is_fast = self.operator.fast is not None and not self.operator.dispatches
+        self.confirms = self.operator.fast is not None and self.operator.verifies  # else it works on nets anyway
 
-    def judge(self, selected: Bools, scenarios: Ints | None = None) -> Verdict:
-        """Operate the candidate in these scenarios, or in all."""
-        return self._judge(self._operate, selected, self.everything if scenarios is None else scenarios)
+    def modes(self) -> list[Study] | None:
+        return self.plugins.call("upgrade_modes", study=self.study)
 
-    def confirm(self, selected: Bools, scenarios: Ints) -> Verdict:
+    def judge(self, selected: Bools, cases: Ints | None = None) -> Verdict:
+        """Operate the candidate in these cases, or in all. Raises `OutOfTime` if there are too many for the clock."""
+        cases, fast = self.study.cases if cases is None else cases, self.is_fast
+        tasks, parts = [(selected, chunk) for chunk in self._chunks(cases, fast)], list[Verdict]()
+        if fast and len(cases) * len(self.study.monitors) < CHUNK_VALUES:  # less work than handing it out
+            parts = [self.operator.judge(task) for task in tasks]
+        batch = TASKS_AT_ONCE if fast or self.workers.executor else 1
+        while len(parts) < len(tasks):
+            if self.progress and (parts or not fast):
+                self.progress.check_time()
+            parts += self.workers.map(Operator.judge, tasks[len(parts) : len(parts) + batch])
+        return _joined(parts)
+
+    def confirm(self, selected: Bools, cases: Ints) -> Verdict:
         """The same on real pandapower nets."""
-        return self._judge(self._operate_nets, selected, scenarios)
+        return _joined([self.operator.confirm((selected, chunk)) for chunk in self._chunks(cases, fast=False)])
 
     def flows(self, selected: Bools, scenarios: Ints | None = None) -> Iterator[tuple[Ints, Flow]]:
-        """The operating points, a few scenarios at a time."""
-        for chunk in self._chunks(self.everything if scenarios is None else scenarios):
-            yield chunk, self._operate(selected, chunk)
+        """The operating points, a few scenarios at a time. By default those of the intact grid."""
+        scenarios = np.arange(len(self.study.scenarios)) if scenarios is None else scenarios
+        for chunk in self._chunks(scenarios, self.is_fast):
+            yield chunk, self.operator.flow((selected, chunk))
 
-    def _chunks(self, scenarios: Ints) -> list[Ints]:
-        size = max(64, CHUNK_VALUES // len(self.study.monitors) // 64 * 64)
+    def _chunks(self, cases: Ints, fast: bool) -> list[Ints]:
+        size = max(64, CHUNK_VALUES // len(self.study.monitors) // 64 * 64) if fast else 1
         return [
-            members[k : k + size]
-            for _, members in self.study.by_variant(scenarios)
-            for k in range(0, len(members), size)
+            members[k : k + size] for _, members in self.study.by_variant(cases) for k in range(0, len(members), size)
         ]
 
-    def _operate_nets(self, selected: Bools, scenarios: Ints) -> Flow:
-        flow = Flow(np.full((len(self.study.monitors), len(scenarios)), np.nan), np.zeros(len(scenarios), dtype=bool))
-        for lane, scenario in enumerate(scenarios):
-            net = self.study.net_in(scenario, selected)
-            try:
-                flow.solved[lane] = self.hook.upgrade_operate(net=net) is not False
-            except LoadflowNotConverged:
-                continue
-            if flow.solved[lane]:
-                flow.values[:, lane] = self.study.monitors.read(net)
-        return flow
 
-    def _judge(self, operate: Callable[[Bools, Ints], Flow], selected: Bools, scenarios: Ints) -> Verdict:
-        size, parts = max(64, CHUNK_VALUES // len(self.study.monitors) // 64 * 64), []
-        for number, members in self.study.by_variant(scenarios):
-            variant = self.study.variants[number]
-            limits = self._limits(variant, selected)
-            for first in range(0, len(members), size):
-                chunk = members[first : first + size]
-                parts.append(_screen(operate(selected, chunk), chunk, *limits))
-        if len(parts) == 1:
-            return parts[0]
-        run, stress = np.concatenate([p.scenarios for p in parts]), np.concatenate([p.stress for p in parts], axis=1)
-        return Verdict(stack([part.violations for part in parts]), run, stress)
-
-    def _limits(self, variant: Variant, selected: Bools) -> tuple[Floats, Floats, Bools]:
-        monitors, branches = self.study.monitors, variant.union.branches
-        lower, upper = np.full(len(monitors), -np.inf), np.full(len(monitors) + 1, np.inf)
-        lower[: monitors.buses], upper[: monitors.buses] = variant.min_vm, variant.max_vm
-        states = variant.branch_states.chosen(selected)
-        upper[branches.monitor[states]] = branches.max_loading[states]  # unmonitored ones land in the spare slot
-        return lower, upper[:-1], variant.must_supply[variant.union.node_of_bus]
-
-
-def _screen(flow: Flow, scenarios: Ints, lower: Floats, upper: Floats, needed: Bools) -> Verdict:
-    monitor, lane, stress = screen(flow.values, lower, upper, needed, flow.solved, TOLERANCE)
-    value, limit = flow.values[monitor, lane], upper[monitor]
-    kind = np.where(monitor < len(needed), verdict.OVERVOLTAGE, verdict.OVERLOAD)
-    for other, mask in ((verdict.UNDERVOLTAGE, value < limit), (verdict.SUPPLY, np.isnan(value))):
-        kind[mask], limit[mask] = other, lower[monitor[mask]]
-    violations = Violations(scenarios[lane], monitor, kind, value, limit)
-    if len(failed := scenarios[~flow.solved]):
-        marks = (verdict.NO_SOLUTION, verdict.CONVERGENCE, np.nan, np.nan)
-        violations = stack([violations, Violations(failed, *(np.full(len(failed), mark) for mark in marks))])
-        stress[:, ~flow.solved] = np.inf
-    return Verdict(violations, scenarios, stress)
+def _joined(parts: list[Verdict]) -> Verdict:
+    if len(parts) == 1:
+        return parts[0]
+    run, stress = np.concatenate([p.scenarios for p in parts]), np.concatenate([p.stress for p in parts], axis=1)
+    return Verdict(stack([part.violations for part in parts]), run, stress)

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache
-
 import pandapower as pp
 
-from pandapower_upgrade.arrays import Bools, Ints
+from pandapower_upgrade.grid.sources import check_sources
 from pandapower_upgrade.grid.study import Study
-from pandapower_upgrade.operation.power_flow import Flow, PowerFlow
+from pandapower_upgrade.operation.power_flow import PowerFlows
+from pandapower_upgrade.policies.freedom import Free
 from pandapower_upgrade.policies.hookspecs import hookimpl
 
 
@@ -19,9 +17,16 @@ def upgrade_operate(net: pp.pandapowerNet) -> None:
 
 
 @hookimpl
-def upgrade_prepare(study: Study) -> Callable[[Bools, Ints], Flow]:
-    @cache
-    def power_flow(variant: int) -> PowerFlow:
-        return PowerFlow(study, study.variants[variant])
+def upgrade_declare() -> list[Free]:
+    return []
 
-    return lambda selected, scenarios: power_flow(study.variant_of[scenarios[0]]).run(selected, scenarios)
+
+@hookimpl
+def upgrade_prepare(study: Study) -> PowerFlows:
+    check_sources(study, holds_set_points=True)
+    return PowerFlows(study)
+
+
+@hookimpl
+def upgrade_modes(study: Study) -> list[Study]:
+    return [study]

@@ -14,14 +14,14 @@ from pandapower_upgrade.grid.monitors import TABLES
 from pandapower_upgrade.grid.study import Study
 
 NO_SOLUTION = -1  # in place of a monitor
-KINDS = ("max_vm_pu", "min_vm_pu", "max_loading_percent", "supply", "convergence")
-OVERVOLTAGE, UNDERVOLTAGE, OVERLOAD, SUPPLY, CONVERGENCE = range(5)
+KINDS = ("max_vm_pu", "min_vm_pu", "max_loading_percent", "supply", "convergence", "undecided")
+OVERVOLTAGE, UNDERVOLTAGE, OVERLOAD, SUPPLY, CONVERGENCE, UNDECIDED = range(6)
 # How violations of different kinds compare: 1 % of voltage weighs as much as 10 % of loading.
-_WEIGHT = np.array([10.0, 10.0, 1.0, 10.0, 1000.0])
+_WEIGHT = np.array([10.0, 10.0, 1.0, 10.0, 1000.0, 1000.0])
 
 
 class Violations(NamedTuple):
-    scenario: Ints
+    scenario: Ints  # a case of the study
     monitor: Ints
     kind: Ints
     value: Floats  # p.u., or share of the rating; NaN where there is none
@@ -51,6 +51,11 @@ class Verdict:
     def ok(self) -> bool:
         return not len(self.violations.kind)
 
+    @property
+    def undecided(self) -> bool:
+        """It fails only where a solver gave up, so it might work after all."""
+        return not self.ok and bool((self.violations.kind == UNDECIDED).all())
+
     @cached_property
     def severity(self) -> float:
         return float(self.violations.severity.sum())
@@ -63,6 +68,7 @@ def tabulate(study: Study, violations: Violations) -> pd.DataFrame:
     """A row for each violation, in the units of pandapower's tables."""
     scenario, monitor, kind, value, limit = violations
     unit, located = np.where(kind == OVERLOAD, 100.0, 1.0), monitor != NO_SOLUTION
+    outage, scenario = np.divmod(scenario, len(study.scenarios))
     used = np.bincount(scenario, minlength=len(study.scenarios)) > 0
     codes, names = pd.factorize(study.scenarios.names[used])
     columns = {
@@ -73,15 +79,26 @@ def tabulate(study: Study, violations: Violations) -> pd.DataFrame:
         "value": value * unit,
         "limit": limit * unit,
     }
-    return pd.DataFrame(columns, copy=False)
+    frame = pd.DataFrame(columns, copy=False)
+    if study.contingencies:
+        codes, names = pd.factorize(np.array([None, *(c.name for c in study.contingencies)], dtype=object))
+        frame.insert(1, "contingency", pd.Categorical.from_codes(codes[outage], names))
+    return frame
+
+
+def case_name(study: Study, case: int) -> str:
+    outage = study.contingency_of(case)
+    return f"'{study.scenarios.names[study.scenario_of(case)]}'" + (f" with {outage.name} out" if outage else "")
 
 
 def describe(study: Study, violations: Violations, position: int = 0) -> str:
     """One violation as a clause."""
     scenario, monitor, kind, value, limit = (column[position] for column in violations)
-    where, what = f"in scenario '{study.scenarios.names[scenario]}'", study.monitors.label(monitor)
+    where, what = f"in scenario {case_name(study, scenario)}", study.monitors.label(monitor)
     if kind == CONVERGENCE:
         return f"there is no operating point {where}"
+    if kind == UNDECIDED:
+        return f"the solver finds no operating point {where}, though one may exist"
     if kind == SUPPLY:
         return f"{what} is not supplied {where}"
     if kind == OVERLOAD:

@@ -75,6 +75,20 @@ def dual_bound(programme: Programme, duals: Floats) -> tuple[float, Floats]:
     return float(duals @ side + reduced @ corner), reduced
 
 
+def proves_infeasible(programme: Programme, time_limit_s: float) -> bool:
+    """Whether the duals of the least violation show that no point meets all rows."""
+    count, width = programme.matrix.shape
+    zeros, slack = np.zeros(2 * count), sparse.hstack([sparse.eye(count), -sparse.eye(count)])
+    elastic = programme._replace(
+        cost=np.append(np.zeros(width), zeros + 1),
+        matrix=sparse.hstack([programme.matrix, slack], format="csr"),
+        lower=np.append(programme.lower, zeros),
+        upper=np.append(programme.upper, zeros + np.inf),
+    )
+    solution = solve_linear(elastic, time_limit_s)
+    return solution is not None and dual_bound(programme._replace(cost=np.zeros(width)), solution.duals)[0] > 1e-9
+
+
 def solve_integer(
     programme: Programme,
     integer: Bools,

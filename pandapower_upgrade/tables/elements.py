@@ -121,6 +121,12 @@ def voltage_limits(bus: pd.DataFrame) -> tuple[Floats, Floats]:
     return column(bus, "min_vm_pu", DEFAULT_MIN_VM_PU), column(bus, "max_vm_pu", DEFAULT_MAX_VM_PU)
 
 
+def max_loading(frame: pd.DataFrame) -> Floats:
+    """As a share of the rating."""
+    percent = column(frame, "max_loading_percent")
+    return np.where(percent > 0, percent, DEFAULT_MAX_LOADING_PERCENT) / 100
+
+
 def _check_values(frame: pd.DataFrame, et: str, findings: Findings) -> None:
     if not frame.index.is_unique:
         findings.add_rows(f"net.{et}", frame.index[frame.index.duplicated()], None, "the index repeats", "Reindex it")

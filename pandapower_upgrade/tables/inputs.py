@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.errors import Findings, bad_argument
 from pandapower_upgrade.tables import catalogue, elements, schema
 from pandapower_upgrade.tables.constraints import Constraints, read_constraints
+from pandapower_upgrade.tables.contingencies import Contingency, read_contingencies
 from pandapower_upgrade.tables.options import Options, read_options, resolve
 from pandapower_upgrade.tables.scenarios import Scenarios, read_scenarios
 
@@ -20,6 +22,7 @@ class Inputs:
     constraints: Constraints
     scenarios: Scenarios
     defaults: list[str]  # a sentence for each default that stands in for missing input
+    contingencies: Sequence[Contingency] = ()
 
 
 def read_inputs(net: pandapowerNet, *, catalogue_if_bare: bool = False) -> Inputs:
@@ -38,9 +41,10 @@ def read_inputs(net: pandapowerNet, *, catalogue_if_bare: bool = False) -> Input
         options = resolve(stocked, catalogue.offers(stocked))
         defaults.append("No options were given: the built-in catalogue is used, and its prices are assumptions.")
     constraints = read_constraints(net, options, findings)
+    contingencies = read_contingencies(net, findings)
     _check_source(net, findings)
     findings.raise_any()
-    return Inputs(options, constraints, scenarios, defaults)
+    return Inputs(options, constraints, scenarios, defaults, contingencies)
 
 
 def _check_source(net: pandapowerNet, findings: Findings) -> None:

@@ -16,6 +16,7 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.arrays import Ints
 
 KEY = "upgrade_key"
+ALL = "all"  # in place of a key: every row of the table
 MISSING, AMBIGUOUS = -1, -2
 
 

@@ -22,7 +22,6 @@ from pandapower_upgrade.tables import elements, keys, schema
 from pandapower_upgrade.tables.edits import set_cells
 
 MAX_PROFILE_COLUMNS = 1000  # per stored table; SQLite takes 2,000
-ALL_ELEMENTS = "all"
 AS_IT_STANDS = "as it stands"
 
 
@@ -43,9 +42,16 @@ class Scenarios:
     def __len__(self) -> int:
         return len(self.weights)
 
+    def values(self, net: pandapowerNet, et: str, name: str) -> Floats:
+        """A whole column, as rows × scenarios."""
+        values = np.repeat(schema.numbers(net[et][name])[:, None], len(self), axis=1)
+        if profile := self.profiles.get((et, name)):
+            values[profile.rows] = np.where(np.isnan(profile.values), values[profile.rows], profile.values)
+        return values
+
     def apply(self, net: pandapowerNet, scenario: int) -> None:
         for (et, name), profile in self.profiles.items():
-            values = profile.values[:, scenario]
+            values = profile.values[:, scenario % len(self)]  # the scenarios repeat for each contingency
             given = ~np.isnan(values)
             set_cells(net[et], name, profile.rows[given], values[given])
 
@@ -70,7 +76,7 @@ def create_scenario(net: pandapowerNet, name: str, weight: float = 1.0, **tables
 
     key = _new_scenario_keys(1)
     for et, column, rows, values in settings:
-        element_keys = [ALL_ELEMENTS] if rows is None else keys.keys_for(net, et, rows)
+        element_keys = [keys.ALL] if rows is None else keys.keys_for(net, et, rows)
         cells = {"et": et, "element_key": element_keys, "column": column, "value": values[: len(element_keys)]}
         schema.append(net, "upgrade_setting", {"scenario_key": key[0], **cells})
     return int(schema.append(net, "upgrade_scenario", {"name": [str(name)], "weight": weights, "key": key})[0])
@@ -235,7 +241,7 @@ def _read_settings(net: pandapowerNet, known: pd.Index, names: np.ndarray, piece
     for (key, et, column), group in settings.groupby(["scenario_key", "et", "column"], sort=False):
         if (scenario := known.get_indexer([float(key)]))[0] < 0:
             continue
-        everywhere = group.element_key.iloc[0] == ALL_ELEMENTS
+        everywhere = group.element_key.iloc[0] == keys.ALL
         rows = _locate(net, "upgrade_setting", et, column, [] if everywhere else group.element_key.tolist(), findings)
         if rows is not None:
             rows = np.arange(len(net[et])) if everywhere else rows

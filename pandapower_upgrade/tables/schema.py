@@ -31,6 +31,15 @@ TABLES: dict[str, dict[str, type]] = {
     },
     "upgrade_constraint": {"name": object, "upper": float, "cost_coefficient": float, "key": object},
     "upgrade_coefficient": {"constraint_key": object, "option_key": object, "coefficient": float},
+    "upgrade_contingency": {
+        "et": object,
+        "element_key": object,
+        "created_for": object,
+        "min_vm_pu": float,
+        "max_vm_pu": float,
+        "max_loading_percent": float,
+        "allow_islanding": bool,
+    },
     "upgrade_scenario": {"name": object, "weight": float, "key": int},
     "upgrade_setting": {"scenario_key": int, "et": object, "element_key": object, "column": object, "value": float},
 }

@@ -11,7 +11,7 @@ from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.kernels import adjoint
 from pandapower_upgrade.kernels.boxes import Boxes, propagate
 from pandapower_upgrade.planning.master import Cut, Master
-from pandapower_upgrade.planning.radial.feeders import Feeders
+from pandapower_upgrade.planning.radial.feeders import Feeders, find_feeders
 
 PASSES = 4
 NEAR_MISS = 1e-3
@@ -22,25 +22,56 @@ PRICE_SHARES = np.concatenate([[0], 0.4 ** np.arange(1, 10)])
 class Origin(NamedTuple):
     """What a cut was made from, so that it can be made again from narrower boxes."""
 
-    scenario: int
+    case: int
     node: int
     limit: int
     selection: bytes
 
 
+class Mode(NamedTuple):
+    """One way in which the policy may run one case. A plan must work in at least one."""
+
+    feeders: Feeders
+    columns: Ints  # of the corridors' states
+    boxes: Boxes
+    allowed: Bools  # the states that can work in this mode
+
+
+class _Point(NamedTuple):
+    states: Ints
+    w: Floats
+    excess: Floats
+    worst_end: Ints
+
+
+def find_all_feeders(modes: list[Study]) -> list[list[Feeders]] | None:
+    """By mode and variant; None unless all are radial."""
+    found: list[list[Feeders]] = [[] for _ in modes]
+    for feeders, study in zip(found, modes, strict=True):
+        for variant in study.variants:
+            if (tree := find_feeders(variant, study.options)) is None:
+                return None
+            feeders.append(tree)
+    return found
+
+
 class RadialCuts:
-    def __init__(self, study: Study, feeders: list[Feeders], master: Master) -> None:
-        self.study, self.feeders, self.master, self.choices = study, feeders, master, master.choices
-        self.columns = [self.choices.columns(variant.states) for variant in feeders]
-        self.boxes: dict[int, Boxes] = {}
+    def __init__(self, studies: list[Study], feeders: list[list[Feeders]], master: Master) -> None:
+        self.studies, self.feeders, self.master, self.choices = studies, feeders, master, master.choices
+        self.columns = [[self.choices.columns(variant.states) for variant in variants] for variants in feeders]
+        self.modes: dict[int, list[Mode]] = {}
         self._watched: dict[tuple[int, int, int], None] = {}
         self._near_misses: list[Origin] = []
-        for variant, columns in zip(feeders, self.columns, strict=True):
+        for variant, columns in zip(feeders[0], self.columns[0], strict=True):
             self.choices.forbid(columns[~variant.possible])
 
-    def activate(self, scenarios: Ints) -> None:
-        for scenario, series in zip(scenarios.tolist(), self.study.series.take(scenarios).T, strict=True):
-            self.boxes[scenario] = self.feeders[self.study.variant_of[scenario]].boxes(series)
+    def activate(self, cases: Ints) -> None:
+        for study, feeders, columns in zip(self.studies, self.feeders, self.columns, strict=True):
+            for case, series in zip(cases.tolist(), study.series.take(cases).T, strict=True):
+                tree, own = feeders[study.variant_of[case]], columns[study.variant_of[case]]
+                self.modes.setdefault(case, []).append(
+                    Mode(tree, own, tree.boxes(series), np.ones(len(own), dtype=bool))
+                )
         self._propagate(np.zeros(len(self.choices)))
 
     def tighten(self, penalty: Floats) -> None:
@@ -50,57 +81,86 @@ class RadialCuts:
             self._make([origin for origin in self.master.cuts if isinstance(origin, Origin)])
 
     def separate(self, selected: Bools) -> None:
-        """Add a cut for each limit that the selection breaks, from the scenario that breaks it most."""
+        """Add a cut for each limit that the selection breaks, from the case that breaks it most."""
         broken, worst, selection = [], 0.0, selected.tobytes()
-        for variant, scenarios in self.study.by_variant(np.array(list(self.boxes), dtype=np.int64)):
-            tree, states = self.feeders[variant].tree, self.feeders[variant].states.chosen(selected)
-            points = [adjoint.operating_point(tree, self.boxes[scenario], states) for scenario in scenarios]
-            excess = np.array([adjoint.excesses(tree, states, point)[0] for point in points])
+        points = {(case, selection): self._points(case, selected) for case in self.modes}
+        for _, cases in self.studies[0].by_variant(np.array(list(self.modes), dtype=np.int64)):
+            excess = np.array([np.min([point.excess for point in points[case, selection]], axis=0) for case in cases])
             worst = max(worst, excess.max())
             for node, limit in np.argwhere(excess.max(axis=0) > 0).tolist():
-                broken.append(Origin(int(scenarios[excess[:, node, limit].argmax()]), node, limit, selection))
-        self._make([origin for origin in broken if origin not in self.master.cuts])
+                broken.append(Origin(int(cases[excess[:, node, limit].argmax()]), node, limit, selection))
+        self._make([origin for origin in broken if origin not in self.master.cuts], points)
         # A tangent misleads far from where it touches. So those of near misses stay, and the others move along.
         self._watched |= dict.fromkeys(origin[:3] for origin in broken)
         self._near_misses += broken if worst < NEAR_MISS else []
         guides = self.master.guides
         for origin in {key for key in guides if isinstance(key, Origin)}.difference(self._near_misses):
             del guides[origin]
-        self._make([Origin(*limit, selection) for limit in self._watched], tangent=True)
+        self._make([Origin(*limit, selection) for limit in self._watched], points, tangent=True)
 
     def _propagate(self, penalty: Floats) -> None:
         for _ in range(3):
             count = self.choices.allowed.sum()
-            for scenario, boxes in self.boxes.items():
-                variant = self.study.variant_of[scenario]
-                tree, columns = self.feeders[variant].tree, self.columns[variant]
-                allowed, share = self.choices.allowed[columns], penalty[columns] / np.bincount(columns)[columns]
-                widest = np.diff(boxes.node[tree.parent >= 0, 1:]).max(initial=0)
-                prices = PRICE_SHARES * widest if penalty.any() else np.zeros(1)
-                roots_hold = (boxes.node[:, 0, 0] <= boxes.node[:, 0, 1]).all()
-                if not (roots_hold and propagate(tree, boxes, allowed, share, prices, PASSES)):
-                    allowed[:] = False
-                self.choices.forbid(columns[~allowed])
+            for case, modes in self.modes.items():
+                self.modes[case] = alive = [mode for mode in modes if self._narrow(mode, penalty)]
+                self.choices.forbid(
+                    modes[0].columns[~np.any([m.allowed for m in alive], axis=0)]
+                    if alive
+                    else np.array([self.choices.one])
+                )
                 if self.choices.exhausted:
                     return
             if self.choices.allowed.sum() == count:
                 return
 
-    def _make(self, origins: list[Origin], tangent: bool = False) -> None:
-        points, rows = {}, self.master.guides if tangent else self.master.cuts
+    def _narrow(self, mode: Mode, penalty: Floats) -> bool:
+        tree, columns, boxes = mode.feeders.tree, mode.columns, mode.boxes
+        mode.allowed[:] &= self.choices.allowed[columns]
+        widest = np.diff(boxes.node[tree.parent >= 0, 1:]).max(initial=0)
+        prices = PRICE_SHARES * widest if penalty.any() else np.zeros(1)
+        share = penalty[columns] / np.bincount(columns)[columns]
+        return bool((boxes.node[:, 0, 0] <= boxes.node[:, 0, 1]).all()) and propagate(
+            tree, boxes, mode.allowed, share, prices, PASSES
+        )
+
+    def _points(self, case: int, selected: Bools) -> list[_Point]:
+        points = []
+        for mode in self.modes[case]:
+            states = mode.feeders.states.chosen(selected)
+            w = adjoint.operating_point(mode.feeders.tree, mode.boxes, states)
+            points.append(_Point(states, w, *adjoint.excesses(mode.feeders.tree, states, w)))
+        return points
+
+    def _make(self, origins: list[Origin], points: dict | None = None, tangent: bool = False) -> None:
+        points, rows = points or {}, self.master.guides if tangent else self.master.cuts
         for origin in origins:
-            variant, boxes = self.study.variant_of[origin.scenario], self.boxes[origin.scenario]
-            tree, columns = self.feeders[variant].tree, self.columns[variant]
-            if (key := (origin.scenario, origin.selection)) not in points:
-                states = self.feeders[variant].states.chosen(np.frombuffer(origin.selection, dtype=bool))
-                point = adjoint.operating_point(tree, boxes, states)
-                points[key] = states, point, adjoint.excesses(tree, states, point)[1]
-            states, point, ends = points[key]
-            if origin.limit == adjoint.OVERLOAD and ends[origin.node] < 0:
-                continue  # in this state the corridor has no rating
-            limit = origin.node, origin.limit, ends[origin.node]
-            values = adjoint.cut(tree, boxes, self.choices.allowed[columns], states, point, *limit, tangent)
-            if (cut := Cut.over_states(values, self.feeders[variant].states, columns, len(self.choices))) is not None:
+            if (key := (origin.case, origin.selection)) not in points:
+                points[key] = self._points(origin.case, np.frombuffer(origin.selection, dtype=bool))
+            if (cut := self._cut(origin, points[key], tangent)) is not None:
                 rows[origin] = cut
             else:
                 rows.pop(origin, None)
+
+    def _cut(self, origin: Origin, points: list[_Point], tangent: bool) -> Cut | None:
+        modes, found = self.modes[origin.case], []
+        for mode, point in zip(modes, points, strict=True):
+            if (end := point.worst_end[origin.node]) < 0 and origin.limit == adjoint.OVERLOAD:
+                return None  # in this state the corridor has no rating
+            allowed, limit = mode.allowed & self.choices.allowed[mode.columns], (origin.node, origin.limit, end)
+            found.append(adjoint.cut(mode.feeders.tree, mode.boxes, allowed, point.states, point.w, *limit, tangent))
+        corridors = modes[0].feeders.states
+        found.sort(key=lambda values: np.where(np.isfinite(values), values, 0)[points[0].states].sum())
+        values = found[0]
+        for other in found[1:]:
+            values = _either(values, other, corridors.start[:-1], corridors.piece)
+        return Cut.over_states(values, corridors, modes[0].columns, len(self.choices))
+
+
+def _either(mild: Floats, harsh: Floats, first: Ints, piece: Ints) -> Floats:
+    """A cut that holds wherever one of two does: the milder one, eased by the most that it can exceed the other."""
+    with np.errstate(invalid="ignore"):
+        lead = np.maximum.reduceat(np.where(np.isfinite(mild) & np.isfinite(harsh), mild - harsh, -np.inf), first)
+    lead = np.where(np.isfinite(lead), lead, 0)
+    values = np.where(np.isfinite(mild), mild, harsh + lead[piece])
+    values[piece == 0] -= max(lead.sum(), 0)
+    return values

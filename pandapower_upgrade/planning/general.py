@@ -1,0 +1,92 @@
+"""The search on any grid and under any policy. It mixes what suits the problem: local search, enumeration and cuts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.planning.candidates import Candidates
+from pandapower_upgrade.planning.conic import ConicCuts
+from pandapower_upgrade.planning.enumeration import by_cost, count_cheaper
+from pandapower_upgrade.planning.local_search import LocalSearch
+from pandapower_upgrade.planning.master import Master
+from pandapower_upgrade.planning.search import Search
+
+# Work is counted in selections × nodes, so that the course of a search does not depend on the clock.
+QUICK_PROOF = 1e6  # an enumeration this small beats building a relaxation
+ENUMERATION_STEP = 1e5
+LINEAR_ROUNDS, STALLED = 10, 2e-3  # cut the linear master until that many rounds raise its bound by less
+ATTEMPTS = 4  # of the local search without success, before it rests
+
+
+class GeneralSearch(Search):
+    subproblem: ConicCuts
+
+    def __init__(self, candidates: Candidates, master: Master, subproblem: ConicCuts) -> None:
+        super().__init__(candidates, master, subproblem)
+        self.local, self.policy = LocalSearch(candidates, master), candidates.policy
+        self._size = self.study.variants[0].union.size + 50
+        self._selections: Iterator[tuple[float, Bools]] | None = None
+        self._attempts_left, self._linear_done, self._seen_policy_cuts = ATTEMPTS, False, 0
+
+    def begin(self) -> float:
+        """The relaxation can wait until the local search has had its turn."""
+        if not self.candidates.test(self.study.nothing) and not self.policy.operator.dispatches:
+            self.local.first_plan()
+        return self.examine([])
+
+    def propose(self) -> tuple[float, list[Bools] | None]:
+        self.activate()
+        cutoff = self.candidates.best_cost * (1 - self.progress.gap)
+        if (
+            self.policy.is_fast
+            and count_cheaper(self.choices, cutoff) * self._size < QUICK_PROOF * self.progress.rounds
+        ):
+            return self._enumerate(), []
+        if self._attempts_left and self.candidates.best is not None and not self.policy.operator.dispatches:
+            self._improve()
+        if not self._linear_done:
+            self._cut_linear_master()
+            return 0.0, []
+        blind = self.policy_cuts > self._seen_policy_cuts or not self.subproblem.cases
+        self._seen_policy_cuts = self.policy_cuts
+        if blind and (self.policy.is_fast or not self.subproblem.cases):
+            self.progress.report(lower=self._enumerate())
+            if not self.subproblem.cases:
+                return 0.0, []
+        self.tighten()
+        return (self.progress.lower, None) if self.progress.over else self.solve_master()
+
+    def learn(self, selected: Bools, works: bool) -> None:
+        super().learn(selected, works)
+        if not works and self.candidates.best is None and not self.policy.operator.dispatches:
+            self.local.repair(selected)
+
+    def _improve(self) -> None:
+        before = self.candidates.best_cost
+        self.local.improve()
+        self._attempts_left = ATTEMPTS if self.candidates.best_cost < before else self._attempts_left - 1
+        self.progress.report(upper=self.candidates.best_cost)
+
+    def _cut_linear_master(self) -> None:
+        bounds = list[float]()
+        while len(bounds) < LINEAR_ROUNDS and not self.progress.over:
+            if (relaxed := self.master.relax()) is not None:
+                self.progress.report(lower=self.master.rounded_up(relaxed.bound))
+            if relaxed is None or self.progress.closed or not self.subproblem.separate_at(relaxed.x):
+                self._linear_done = True
+                return
+            bounds.append(relaxed.bound)
+        self._linear_done = not bounds or bounds[-1] <= bounds[0] * (1 + STALLED)
+
+    def _enumerate(self) -> float:
+        """Try the next few selections. All that are cheaper than the returned cost have failed."""
+        self._selections = self._selections or by_cost(self.choices)
+        steps = ENUMERATION_STEP / self._size if self.policy.is_fast else 4
+        for cost, selected in self._selections:
+            self.progress.report(lower=cost)
+            if self.progress.over or self.candidates.test(selected, hasty=True) or (steps := steps - 1) <= 0:
+                return cost
+        return np.inf

@@ -1,0 +1,127 @@
+"""The policy that cuts static generators where a scenario needs it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandapower as pp
+
+from pandapower_upgrade.arrays import Bools, Floats, Ints
+from pandapower_upgrade.errors import Findings, UnsupportedError
+from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.operation.power_flow import Flow
+from pandapower_upgrade.policies import power_flow
+from pandapower_upgrade.policies.freedom import Free
+from pandapower_upgrade.policies.hookspecs import hookimpl
+from pandapower_upgrade.policies.limits import Limits
+from pandapower_upgrade.tables.scenarios import Profile
+from pandapower_upgrade.tables.schema import numbers
+
+DEFAULT_ENERGY_SHARE = 0.03
+_CURTAILED: WeakKeyDictionary[Study, dict[Curtailment, Study]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Curtailment:
+    """A policy: where a scenario breaks a limit, static generators are cut as far as allowed.
+
+    `max_power_share` limits what a generator loses in any one scenario. `max_energy_share` limits what it loses over
+    all scenarios, by their weights: only its peaks are cut, above a cap that would lose that share if it always
+    applied. With neither, 3 % of the energy may be cut. `sgens` are the generators that can be cut; by default all.
+    """
+
+    max_power_share: float | None = None
+    max_energy_share: float | None = None
+    sgens: Iterable[int] | None = None
+
+    def __post_init__(self) -> None:
+        findings = Findings()
+        for name in ("max_power_share", "max_energy_share"):
+            if (share := getattr(self, name)) is not None and not 0 <= numbers([share])[0] <= 1:
+                findings.add(f"argument {name}", None, "must lie between 0 and 1", "Give a share, as 0.03 for 3 %")
+        findings.raise_any()
+        if self.max_power_share is None and self.max_energy_share is None:
+            object.__setattr__(self, "max_energy_share", DEFAULT_ENERGY_SHARE)
+        if self.sgens is not None:
+            object.__setattr__(self, "sgens", tuple(self.sgens))
+
+    def __str__(self) -> str:
+        shares = [(self.max_power_share, "power"), (self.max_energy_share, "energy")]
+        return "curtailment of up to " + " and ".join(f"{100 * s:g} % of {of}" for s, of in shares if s is not None)
+
+    @hookimpl
+    def upgrade_operate(self, net: pp.pandapowerNet, study: Study, case: int) -> None:
+        try:
+            pp.runpp(net)
+            if Limits.of_net(study, case, net).hold(study.monitors.read(net)[:, None])[0]:
+                return
+        except pp.LoadflowNotConverged:
+            pass
+        net.sgen["scaling"] = self._scaling(net, study, case)
+        pp.runpp(net)
+
+    @hookimpl
+    def upgrade_declare(self, net: pp.pandapowerNet, study: Study, case: int) -> list[Free]:
+        both = self._scaling(net, study, case), numbers(net.sgen.scaling)
+        return [Free("sgen", "scaling", None, np.minimum(*both), np.maximum(*both))]
+
+    @hookimpl
+    def upgrade_prepare(self, study: Study) -> Callable[[Bools, Ints], Flow]:
+        as_given, cut = (power_flow.upgrade_prepare(mode) for mode in self.upgrade_modes(study))
+
+        def operate(selected: Bools, cases: Ints) -> Flow:
+            flow = as_given(selected, cases)
+            if (failed := ~(flow.solved & Limits.of(study, cases[0], selected).hold(flow.values))).any():
+                flow.values[:, failed], flow.solved[failed], _ = cut(selected, cases[failed])
+            return flow
+
+        return operate
+
+    @hookimpl
+    def upgrade_modes(self, study: Study) -> list[Study]:
+        known = _CURTAILED.setdefault(study, {})
+        if self not in known:
+            known[self] = self._curtailed(study)
+        return [study, known[self]]
+
+    def _scaling(self, net: pp.pandapowerNet, study: Study, case: int) -> Floats:
+        profile = self.upgrade_modes(study)[1].scenarios.profiles["sgen", "scaling"]
+        scaling = numbers(net.sgen.scaling).copy()
+        scaling[profile.rows] = profile.values[:, study.scenario_of(case)]
+        return scaling
+
+    def _curtailed(self, study: Study) -> Study:
+        """The study with every generator cut as far as allowed. P and Q fall together."""
+        findings, resized = Findings(), {"p_mw", "scaling"}
+        options = [e.option for e in study.options.edits if e.et == "sgen" and not resized.isdisjoint(e.values)]
+        problem, remedy = (
+            "it resizes an sgen, which curtailment does not model",
+            "Offer in_service=True on a second sgen",
+        )
+        findings.add_rows("net.upgrade_option", study.options.index[options], None, problem, remedy)
+        findings.raise_any(UnsupportedError)
+
+        scaling = study.scenarios.values(study.net, "sgen", "scaling")
+        rows = Free("sgen", "scaling", self.sgens).resolve(study.net)[0]
+        power = (study.scenarios.values(study.net, "sgen", "p_mw")[rows] * scaling[rows]).clip(0)
+        if ("sgen", "in_service") in study.scenarios.profiles:
+            running = study.scenarios.values(study.net, "sgen", "in_service")[rows]
+            power *= np.where(running.any(axis=1, keepdims=True), running, 1)
+        floor = power * (1 - (1 if self.max_power_share is None else self.max_power_share))
+        if self.max_energy_share is not None:
+            caps = [_cap(series, study.scenarios.weights, self.max_energy_share) for series in power]
+            floor = np.maximum(floor, np.minimum(power, np.reshape(caps, (-1, 1))))
+        scaling[rows] *= np.divide(floor, power, out=np.ones_like(power), where=power > 0)
+        profiles = study.scenarios.profiles | {("sgen", "scaling"): Profile(np.arange(len(scaling)), scaling, True)}
+        return study.with_scenarios(replace(study.scenarios, profiles=profiles))
+
+
+def _cap(power: Floats, weights: Floats, share: float) -> float:
+    """The level above which the given share of the energy lies."""
+    order = np.argsort(-power)
+    levels = np.append(power[order], 0)
+    lost = np.concatenate([[0], np.cumsum(-np.diff(levels) * np.cumsum(weights[order]))])
+    return float(np.interp(share * lost[-1], lost, levels)) if share * lost[-1] > 0 else float(levels[0])
