@@ -133,7 +133,7 @@ def test_an_extension_is_stated_once_for_ac_and_relaxations():
     assert np.hypot(p, q) == pytest.approx(2, rel=1e-5)
     assert current == pytest.approx(4 / abs(local.point.voltage[3]) ** 2, rel=1e-5)
     for name in ("soc", "sdp"):
-        assert 0 <= local.point.objective - solve_convex(problem, name).lower_bound < 1e-2 * local.point.objective
+        assert 0 <= local.point.objective - solve_convex(problem, name).lower_bound < 1e-3 * local.point.objective
 
 
 def test_derivatives_match_finite_differences():

@@ -1,3 +1,5 @@
 HOMES = {
     "io.matpower": ["read_matpower"],
+    "operation.optimal.run": ["opf"],
+    "operation.optimal.result": ["OpfResult"],
 }

@@ -39,6 +39,7 @@ class Lifting:
         self.columns = np.column_stack([own, size + len(self.states) + np.arange(3 * count).reshape(3, -1).T])
         self.width = size + len(self.states) + 3 * count
         far, self.reach = self._far_voltage(problem, ranges)
+        self.loss = np.abs(far[:, 1] ** 2 * branches.y[self.owner, 1])  # apparent power lost per unit of |I / s|²
         self.lower, self.upper = self._box(ranges)
 
         # Ends without a block are shunts: they see the voltage of their own node only.

@@ -30,7 +30,7 @@ class Network:
     """
 
     is_relaxation = True  # every AC point is feasible, so its optimum is a lower bound
-    parts = (0, 1)  # the balances that it has: P and Q
+    parts: tuple[int, ...] = (0, 1)  # the balances that it has: P and Q
     w: Any  # squared voltage of each node
 
     def __init__(self, problem: Problem, model: Model | None = None, z: tuple[Any, Any] = (None, None)) -> None:
@@ -100,9 +100,9 @@ class Network:
         """The demand of all units as one vector: P and Q of the first, then of the second."""
         problem, power = self.problem, self.ranges.power
         lower, upper = problem.min_demand.ravel(), problem.max_demand.ravel()
-        several, counted = np.repeat(problem.alternatives()[1], 2), np.isin(np.arange(len(lower)) % 2, self.parts)
-        self._free = free = np.flatnonzero(((lower != upper) | (several & (lower != 0))) & counted)
-        self._fixed = np.where(counted, lower, 0)
+        several = np.repeat(problem.alternatives()[1], 2)
+        self._free = free = np.flatnonzero((lower != upper) | (several & (lower != 0)))
+        self._fixed = lower.copy()
         self._fixed[free] = 0
         low, high = self.ranges.min_demand.ravel()[free], self.ranges.max_demand.ravel()[free]
         box = np.where(several[free], np.minimum(low, 0), low), np.where(several[free], np.maximum(high, 0), high)

@@ -8,16 +8,28 @@ from typing import NamedTuple
 import numpy as np
 
 from pandapower_upgrade.formulations.ac import Polar
+from pandapower_upgrade.formulations.dc import Dc
 from pandapower_upgrade.formulations.feasibility import Distance, distance
 from pandapower_upgrade.formulations.network import Network
+from pandapower_upgrade.formulations.qc import Qc
 from pandapower_upgrade.formulations.sdp import Sdp
 from pandapower_upgrade.formulations.soc import Soc
 from pandapower_upgrade.formulations.start import first_guess
+from pandapower_upgrade.formulations.yuan import ModelE, ModelP, ModelR, ModelT
 from pandapower_upgrade.grid.problem import Point, Problem
 from pandapower_upgrade.solvers.conic import SOLVED, Programme, Solution, Solver
 from pandapower_upgrade.solvers.interior_point import solve_locally
 
-CONVEX: dict[str, type[Network]] = {"soc": Soc, "sdp": Sdp}
+CONVEX: dict[str, type[Network]] = {
+    "soc": Soc,
+    "qc": Qc,
+    "sdp": Sdp,
+    "dc": Dc,
+    "p": ModelP,
+    "r": ModelR,
+    "t": ModelT,
+    "e": ModelE,
+}
 # The price of passing each kind of limit, for `Programme.elastic`. Balances give last, and what merely follows from
 # the limits gives first.
 LIMITS = ("min w", "max w", "set w", "max power", "max current", "min angle", "max angle", "min demand", "max demand")

@@ -17,6 +17,7 @@ from pandapower_upgrade.errors import SolverError
 
 SOLVED, INFEASIBLE, UNBOUNDED, FAILED = "solved", "infeasible", "unbounded", "failed"
 ROUNDING = 1e-14  # share of a sum's terms that is given up to floating-point error
+OPTIONS: dict[str, dict[str, Any]] = {"SCS": {"eps": 1e-7}, "HIGHS": {"qp_iteration_limit": 100_000}}
 NO_COLUMNS = np.zeros(0, dtype=np.int64)
 
 
@@ -211,6 +212,7 @@ class Solver:
         settings = clarabel.DefaultSettings()
         settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
         settings.time_limit, settings.max_threads = max(time_limit_s, 1e-3), 1
+        settings.dynamic_regularization_enable = False  # it costs semidefinite bounds several digits
         settings.direct_solve_method = "faer" if len(self._cones.psd) else "qdldl"
         if self._clarabel is None:
             cones = [clarabel.ZeroConeT(self._cones.zero), clarabel.NonnegativeConeT(self._cones.nonnegative)]
@@ -235,7 +237,7 @@ class Solver:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the bound allows for it
-                problem.solve(solver=self.name, **({"eps": 1e-7} if self.name == "SCS" else {}))
+                problem.solve(solver=self.name, **OPTIONS.get(self.name, {}))
         except cp.SolverError as error:
             raise SolverError(f"{self.name} failed: {error}") from error
         for constraint, rows, read in stated:
