@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,14 +12,16 @@ from pandapower import pandapowerNet
 from pandapower.std_types import basic_std_types
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.errors import Findings, bad_argument
+from pandapower_upgrade.errors import Findings, bad_argument, listing
+from pandapower_upgrade.io.source import NOTES, PathLike, Spelling, bad_file
 from pandapower_upgrade.tables.edits import view
 from pandapower_upgrade.tables.elements import suggestion
-from pandapower_upgrade.tables.options import Offer, store
+from pandapower_upgrade.tables.options import Offer, resolve, store
 from pandapower_upgrade.tables.schema import column, numbers
 
 PRICES = ("cost", "cost_per_km", "cost_per_mva")
 COLUMNS = ("name", "et", "min_kv", "max_kv", "std_type", "add_parallel", *PRICES)
+LARGEST = 1e15
 VOLTAGE_TOLERANCE = 0.1  # by which a transformer type's rated voltages may differ from the old unit's
 
 _CABLES: list[tuple] = [
@@ -45,16 +48,41 @@ def default_catalogue() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
-def create_options_from_catalogue(net: pandapowerNet, catalogue: pd.DataFrame | None = None) -> Ints:
+def create_options_from_catalogue(
+    net: pandapowerNet,
+    catalogue: pd.DataFrame | PathLike | None = None,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Ints:
     """Offer each row of a price list on every line or transformer in service that it fits. Returns the indices.
 
-    `default_catalogue()` shows the columns, and is used if `catalogue` is None.
+    `catalogue` is a DataFrame, or a CSV, Excel or Parquet file. `default_catalogue()` shows the columns, and is used if
+    `catalogue` is None. `decimal` and `encoding` are needed only for a file that is ambiguous.
     """
     stocked = with_standard_types(net)
-    offered = offers(stocked, catalogue)
-    for et, _, changes in (offer.edits[0] for offer in offered):
-        if name := changes.get("std_type"):
-            net.std_types[et].setdefault(name, stocked.std_types[et][name])
+    if not isinstance(catalogue, str | os.PathLike):
+        return store_with_types(net, stocked, offers(stocked, catalogue))
+    from pandapower_upgrade.io.prices import read_catalogue  # which needs this module
+
+    where, table = read_catalogue(stocked, catalogue, Spelling(decimal, encoding))
+    items = _checked(stocked, table, where).to_dict("index")
+    by_row = {row: list(_offers_of(stocked, item)) for row, item in items.items()}
+    if len(unused := [row for row, found in by_row.items() if not found]) == len(by_row):
+        remedy = "Check the types, and that the voltage lies above min_kv and not above max_kv"
+        raise bad_file(where, "no row fits any line or transformer of the net", remedy, unused)
+    if unused:
+        NOTES.warning("These rows of %s fit no element of the net: %s.", os.path.basename(where), listing(unused))
+    return store_with_types(net, stocked, [offer for found in by_row.values() for offer in found])
+
+
+def store_with_types(net: pandapowerNet, stocked: pandapowerNet, offered: list[Offer]) -> Ints:
+    """Store options, and the standard types that they take from `stocked`."""
+    wanted = {(et, changes["std_type"]) for offer in offered for et, _, changes in offer.edits if "std_type" in changes}
+    if missing := sorted((et, name) for et, name in wanted if name not in net.std_types[et]):
+        resolve(stocked, offered)  # bad input must leave the net as it was
+    for et, name in missing:
+        net.std_types[et][name] = stocked.std_types[et][name]
     return store(net, offered)
 
 
@@ -70,21 +98,23 @@ def offers(net: pandapowerNet, catalogue: pd.DataFrame | None = None) -> list[Of
     return [offer for item in items for offer in _offers_of(net, item)]
 
 
-def _checked(net: pandapowerNet, catalogue: Any) -> pd.DataFrame:
+def _checked(net: pandapowerNet, catalogue: Any, where: str = "catalogue") -> pd.DataFrame:
     """The catalogue with every column, and a neutral value in each empty cell."""
     if not isinstance(catalogue, pd.DataFrame):
-        raise bad_argument("catalogue", "must be a DataFrame", "Start from pp.upgrade.default_catalogue()")
+        raise bad_argument("catalogue", "must be a DataFrame or a file", "Start from pp.upgrade.default_catalogue()")
     findings, given = Findings(), catalogue.reindex(columns=COLUMNS)
     for name in catalogue.columns.difference(COLUMNS):
-        findings.add("catalogue", str(name), "there is no such column", suggestion(name, COLUMNS))
+        findings.add(where, str(name), "there is no such column", suggestion(name, COLUMNS))
 
     def report(bad: Any, name: str, problem: str, remedy: str) -> None:
-        findings.add_rows("catalogue", given.index[np.asarray(bad, dtype=bool)], name, problem, remedy)
+        findings.add_rows(where, given.index[np.asarray(bad, dtype=bool)], name, problem, remedy)
 
     full = given.astype(object).where(given.notna(), None)
     neutral = {"min_kv": 0, "max_kv": np.inf, "add_parallel": 0} | dict.fromkeys(PRICES, 0)
     for name, default in neutral.items():
-        report(given[name].notna() & ~(numbers(given[name]) >= 0), name, "must be a number of at least 0", "Correct it")
+        values = numbers(given[name])
+        good = (values >= 0) & ((values < LARGEST) | (name == "max_kv"))
+        report(given[name].notna() & ~good, name, f"must be a number from 0 to {LARGEST:g}", "Correct it")
         full[name] = column(given, name, default)
     report(~given.et.isin(["line", "trafo"]), "et", "must be line or trafo", "Use create_option for other elements")
     report(given[list(PRICES)].isna().all(axis=1), "cost", "the row has no price", f"Fill one of {', '.join(PRICES)}")
@@ -96,7 +126,7 @@ def _checked(net: pandapowerNet, catalogue: Any) -> pd.DataFrame:
     for label, et, std_type in zip(full.index, full.et, full.std_type, strict=True):
         if et in ("line", "trafo") and std_type is not None and std_type not in net.std_types[et]:
             problem, remedy = f"{std_type!r} is not in net.std_types", suggestion(std_type, net.std_types[et])
-            findings.add_rows("catalogue", [label], "std_type", problem, remedy)
+            findings.add_rows(where, [label], "std_type", problem, remedy)
     findings.raise_any()
     return full
 

@@ -1,0 +1,149 @@
+"""The first column of a profile file: times in their usual spellings, or the names of cases."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date, datetime, timedelta, timezone
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any
+
+from pandapower_upgrade.io.sheet import folded, tidy
+from pandapower_upgrade.io.source import CellFindings
+
+HOUR = timedelta(hours=1)
+_MONTH_NAMES = (
+    "jan january januar|feb february februar|mar march mär mrz märz|apr april|may mai|jun june juni|jul july juli|"
+    "aug august|sep sept september|oct october okt oktober|nov november|dec december dez dezember"
+)
+_MONTHS = {name: month for month, names in enumerate(_MONTH_NAMES.split("|"), start=1) for name in names.split()}
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 60, "mez": 60, "cest": 120, "mesz": 120}
+_CLOCK = re.compile(
+    r"(?:,? |t|_)(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d{1,9})?))? ?(?P<half>[ap])?(?(half)\.?m\.?) ?"
+    rf"(?P<zone>{'|'.join(_ZONES)})? ?(?:(?P<sign>[+-])(?P<zh>[01]\d):?(?P<zm>[0-5]\d)?)?$"
+)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_EXCEL_DAYS = (25_569, 73_051)  # 1970 to 2100
+
+
+@lru_cache(maxsize=4096)
+def _day(text: str, dayfirst: bool) -> date | None:
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", _WEEKDAY.sub("", text))
+    parts = re.split(r"[-/., ]+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text).rstrip("."))
+    if len(parts) != 3:
+        return None
+    if len(parts[0]) == 4 and parts[0].isdigit():
+        year, month, day = parts
+    elif parts[0] in _MONTHS or not (dayfirst or "." in text or parts[1] in _MONTHS):
+        month, day, year = parts
+    else:
+        day, month, year = parts
+    if len(year) == 2:
+        year = ("20" if year < "70" else "19") + year
+    with suppress(ValueError, OverflowError):
+        if 1900 <= int(year) <= 2999:
+            return date(int(year), _MONTHS.get(month) or int(month), int(day))
+    return None
+
+
+def _moment(cell: Any, dayfirst: bool) -> datetime | None:
+    if isinstance(cell, datetime):
+        cell = cell.isoformat()
+    if len(text := folded(cell)) > 80:
+        return None
+    clock = _CLOCK.search(text)
+    if (day := _day(text[: clock.start()] if clock else text, dayfirst)) is None:
+        return None
+    if not clock:
+        return datetime(day.year, day.month, day.day)
+    hour, minute, second = int(clock["h"]), int(clock["m"]), round(float((clock["s"] or "0").replace(",", ".")))
+    if minute > 59 or second > 60 or (hour, minute, second) > ((12, 59, 60) if clock["half"] else (24, 0, 0)):
+        return None
+    if clock["half"]:
+        hour = hour % 12 + 12 * (clock["half"] == "p")
+    offset = _ZONES.get(clock["zone"])
+    if clock["sign"]:
+        offset = int(clock["sign"] + "1") * (60 * int(clock["zh"]) + int(clock["zm"] or 0))
+    zone = None if offset is None else timezone(timedelta(minutes=offset))
+    return datetime(day.year, day.month, day.day, tzinfo=zone) + timedelta(hours=hour, minutes=minute, seconds=second)
+
+
+def _from_excel_days(cells: Sequence[Any]) -> list[datetime] | None:
+    """Times that lost their format in a spreadsheet. Whole numbers alone could be steps, and stay names."""
+    try:
+        days = [float(str(cell).replace(",", ".")) for cell in cells]
+    except ValueError:
+        return None
+    if not all(_EXCEL_DAYS[0] <= day < _EXCEL_DAYS[1] for day in days) or all(day.is_integer() for day in days):
+        return None
+    return [datetime(1899, 12, 30) + timedelta(minutes=round(day * 1440)) for day in days]
+
+
+def read_times(cells: Sequence[Any], rows: Sequence[int], column: str, dayfirst: bool | None, findings: CellFindings) -> list[datetime] | None:
+    """None if the cells are names, not times."""
+    if times := _from_excel_days(cells):
+        return times
+    orders = (True, False) if dayfirst is None else (dayfirst,)
+    readings = sorted(([_moment(cell, order) for cell in cells] for order in orders), key=lambda r: r.count(None))
+    best, other = readings[0], readings[-1]
+    if 2 * best.count(None) > len(best):
+        return None
+    zoned = next(time for time in best if time).tzinfo is not None
+    for row, cell, time in zip(rows, cells, best, strict=True):
+        if time is None:
+            findings.add(row, column, cell, "is no time, unlike the other rows", "Correct it, or delete the row")
+        elif (time.tzinfo is not None) != zoned:
+            findings.add(row, column, cell, "differs from the first row in having a time zone", "Write all alike")
+    if None not in other:
+        for row, cell, one, two in zip(rows, cells, best, other, strict=True):
+            if one != two:
+                remedy = "Say which with dayfirst= or --dayfirst or --monthfirst"
+                findings.add(row, column, cell, "is ambiguous: the day or the month may come first", remedy)
+    findings.raise_any()
+    return [time for time in best if time]
+
+
+def may_be_clock_change(time: datetime) -> bool:
+    """Clocks change in spring or autumn, on a weekend night."""
+    shifted = time + HOUR
+    return time.tzinfo is None and time.month in (3, 4, 9, 10, 11) and shifted.weekday() == 6 and shifted.hour <= 4
+
+
+def label_times(times: Sequence[datetime], rows: Sequence[int], column: str, findings: CellFindings) -> list[str]:
+    """A name for each row. Only the hour that a clock change repeats may appear twice."""
+    precision = "seconds" if any(time.second for time in times) else "minutes"
+    seen: Counter[datetime] = Counter()
+    repeated: dict[tuple[int, bool], list[datetime]] = defaultdict(list)
+    labels = []
+    for row, time in zip(rows, times, strict=True):
+        seen[time] += 1
+        labels.append(time.isoformat(" ", precision) + " (repeated)" * (seen[time] > 1))
+        if seen[time] > 1:
+            (season := repeated[time.year, time.month > 6]).append(time)
+            if seen[time] > 2 or not may_be_clock_change(time) or abs(time - season[0]) >= HOUR:
+                findings.add(row, column, cell=time, problem="appears twice, and not at a clock change", remedy="Keep one")
+    return labels
+
+
+def label_names(cells: Sequence[Any], rows: Sequence[int], column: str, findings: CellFindings) -> list[str]:
+    names, seen = [tidy(cell) for cell in cells], set()
+    for row, name in zip(rows, names, strict=True):
+        if not name:
+            findings.add(row, column, None, "the row has no time or name", "Fill it in")
+        elif name in seen:
+            findings.add(row, column, name, "appears twice", "Give each row its own time or name")
+        seen.add(name)
+    return names
+
+
+def step_and_gaps(times: Sequence[datetime]) -> tuple[timedelta | None, list[datetime]]:
+    """The usual step, and the times after which the step is another one. A clock change is no gap."""
+    steps = [(before, after - before) for before, after in pairwise(sorted(set(times)))]
+    if not steps:
+        return None, []
+    usual = Counter(step for _, step in steps).most_common(1)[0][0]
+    odd = [(time, step) for time, step in steps if step != usual]
+    return usual, [time for time, step in odd if not (step == usual + HOUR and may_be_clock_change(time + usual))]
