@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,11 +11,14 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.decomposition.progress import relative_gap
-from pandapower_upgrade.errors import bad_argument
+from pandapower_upgrade.errors import Findings, bad_argument
+from pandapower_upgrade.io.source import PathLike
+from pandapower_upgrade.io.writing import write_atomically
 from pandapower_upgrade.planning import summary
 from pandapower_upgrade.planning.fingerprint import fingerprint
 from pandapower_upgrade.planning.summary import amount
-from pandapower_upgrade.tables.edits import Edit, apply_edits
+from pandapower_upgrade.tables.catalogue import with_standard_types
+from pandapower_upgrade.tables.edits import Edit, apply_edits, check_changes
 
 
 class Change(NamedTuple):
@@ -29,7 +33,7 @@ class Change(NamedTuple):
 class Plan:
     """What to build, what it costs, and how far from the cheapest it can be at most."""
 
-    status: str  # optimal, feasible, infeasible or unknown
+    status: str  # optimal, feasible, infeasible, unknown or bound
     investment_cost: float | None  # None unless the plan works
     operating_cost: float | None
     lower_bound: float | None  # no plan that works costs less; inf if none exists
@@ -55,22 +59,65 @@ class Plan:
 
     def apply(self, net: pandapowerNet) -> None:
         """Build the selected options into the net that the plan was made for, or into a copy of it."""
-        if self.status not in ("optimal", "feasible"):
+        if not (self._works or self.partial):
             raise bad_argument("plan", f"has the status {self.status}", "Only a plan that works can be applied")
-        same_net = fingerprint(net) == self._fingerprint and all(c.element in net[c.et].index for c in self._changes)
-        if self._changes and all(_is_built(net, change) for change in self._changes):
-            raise bad_argument("net", "has this plan built in already", "Apply a plan once")
-        if not same_net:
-            raise bad_argument("net", "is not the grid that this plan was made for", "Plan this net again")
+        self._check_net(net)
+        types = with_standard_types(net).std_types
         apply_edits(net, [Edit(0, et, net[et].index.get_loc(row), values, values) for et, row, values in self._changes])
+        for et, _, values in self._changes:
+            if (name := values.get("std_type")) in types.get(et, {}):
+                net.std_types.setdefault(et, {}).setdefault(name, types[et][name])
+
+    def save(self, path: PathLike) -> None:
+        """Write the plan as JSON. `load_plan` reads it."""
+        from pandapower_upgrade.planning.saved import as_json  # which needs this module
+
+        write_atomically(path, as_json(self))
+
+    @property
+    def _works(self) -> bool:
+        return self.status in ("optimal", "feasible")
+
+    def _check_net(self, net: pandapowerNet) -> None:
+        if not isinstance(net, pandapowerNet):
+            raise bad_argument("net", f"is a {type(net).__name__}", "Pass a pandapower net")
+        if self._changes and all(_is_built(net, change) for change in self._changes):
+            raise bad_argument("net", "has this plan built in already", "Use the net as it was before")
+        if fingerprint(net) != self._fingerprint or any(c.element not in net[c.et].index for c in self._changes):
+            raise bad_argument("net", "is not the grid that this plan was made for", "Plan this net again")
+        findings = Findings()
+        for et, _, values in self._changes:  # a saved plan may have been edited
+            if given := {name: value for name, value in values.items() if name != "std_type" and pd.notna(value)}:
+                check_changes(net, et, given, findings)
+        findings.raise_any()
+
+    def _headline(self) -> str:
+        measures = summary.counted(len(self.selected), "measure")
+        if self.partial:
+            return f"Partial: {measures} for {amount(self.selected.cost.sum())}. Limits still break"
+        if self.status == "bound":
+            return f"Bound only: {measures} for {amount(self.selected.cost.sum())}, not verified"
+        return self.status.capitalize() + ("" if self.cost is None else f": {measures} for {amount(self.cost)}")
+
+    def _proof(self) -> str:
+        if self.lower_bound is None or not math.isfinite(self.lower_bound):
+            return ""
+        # Rounded down, so that the sentence stays true.
+        bound = amount(summary.rounded_down(self.lower_bound) if self.lower_bound != self.cost else self.lower_bound)
+        gap = f" (gap {self.gap:.2%})" if self._works and self.gap is not None else ""
+        return " ".join(filter(None, ["No plan", self.settings.get("restriction"), f"costs less than {bound}{gap}"]))
+
+    def _selection_title(self) -> str:
+        if self._works or self.partial:
+            return "Measures of the partial plan" if self.partial else "Measures"
+        if self.status == "bound":
+            return "The selection behind the bound, which may not work"
+        return "The least violating selection tried, which does not work"
 
     def _summary(self) -> summary.Summary:
-        headline = self.status.capitalize()
-        if self.cost is not None:
-            headline += f": {len(self.selected)} measure{'s' * (len(self.selected) != 1)} for {amount(self.cost)}"
-        if self.status != "infeasible" and self.lower_bound is not None:
-            headline += f". No plan costs less than {amount(self.lower_bound)}"
-            headline += "" if self.gap is None else f" (gap {self.gap:.2%})"
+        headline = ". ".join(filter(None, [self._headline(), self._proof()]))
+        if self.operating_cost and self.investment_cost is not None:
+            headline += f".\nOf that, {amount(self.investment_cost)} is investment and {amount(self.operating_cost)} operation"
         tables = []
         if len(chosen := self.selected):
             cells = {
@@ -81,12 +128,11 @@ class Plan:
                 "cost": chosen.cost.map(amount),
             }
             shown = pd.DataFrame({name: list(texts) for name, texts in cells.items() if any(texts)})
-            title = "Measures" if self.cost is not None else "The least violating selection tried, which does not work"
-            tables.append(
-                summary.Table(title, shown, list(chosen.reason) if any(chosen.reason) else None, ("option", "cost"))
-            )
+            reasons = list(chosen.reason) if any(chosen.reason) else None
+            tables.append(summary.Table(self._selection_title(), shown, reasons, ("option", "cost")))
         if len(self.violations):
-            tables.append(summary.worst_violations(self.violations, "Limits that the least violating selection breaks"))
+            whose = "the partial plan still" if self.partial else "the least violating selection"
+            tables.append(summary.worst_violations(self.violations, f"Limits that {whose} breaks"))
         return summary.Summary(f"{headline}.\n{self.message}", tables, self.notes)
 
     def __repr__(self) -> str:
@@ -100,4 +146,11 @@ def _is_built(net: pandapowerNet, change: Change) -> bool:
     frame = net[change.et]
     if change.element not in frame.index:
         return False
-    return all(name in frame and frame.at[change.element, name] == value for name, value in change.values.items())
+    row = frame.loc[change.element]
+    return all(name in frame and _same(row[name], value) for name, value in change.values.items())
+
+
+def _same(cell: Any, value: Any) -> bool:
+    if pd.isna(cell) or pd.isna(value):
+        return bool(pd.isna(cell) and pd.isna(value))
+    return bool(cell == value)

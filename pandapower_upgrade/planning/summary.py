@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from html import escape
 from typing import NamedTuple
 
 import pandas as pd
+
+from pandapower_upgrade.io.writing import printable
 
 MAX_ROWS = 60
 WIDTH = 118
@@ -41,10 +44,24 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 10_000 or value == round(value) else f"{value:,.2f}"
 
 
-def worst_violations(violations: pd.DataFrame, title: str = "The worst case of each limit") -> Table:
+def rounded_down(value: float) -> float:
+    """To the digits that `amount` shows."""
+    scale = 1 if abs(value) >= 10_000 else 100
+    return math.floor(value * scale + 1e-6) / scale
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def worst_of_each_limit(violations: pd.DataFrame) -> pd.DataFrame:
     ranked = violations.assign(excess=(violations.value - violations.limit).abs())
     ranked = ranked.sort_values(["kind", "excess"], ascending=[True, False], kind="stable")
-    worst = ranked.drop_duplicates(["et", "element", "kind"])
+    return ranked.drop_duplicates(["et", "element", "kind"]).drop(columns="excess")
+
+
+def worst_violations(violations: pd.DataFrame, title: str = "The worst case of each limit") -> Table:
+    worst = worst_of_each_limit(violations)
     rows = [
         (
             "the net" if pd.isna(row.et) else f"{row.et} {row.element}",
@@ -54,19 +71,20 @@ def worst_violations(violations: pd.DataFrame, title: str = "The worst case of e
         )
         for row in worst.itertuples()
     ]
-    return Table(
-        title, pd.DataFrame(rows, columns=["element", "kind", "value", "limit", "scenario"]), None, ("value", "limit")
-    )
+    cells = pd.DataFrame(rows, columns=["element", "kind", "value", "limit", "scenario"])
+    if "contingency" in worst and worst.contingency.notna().any():
+        cells["contingency"] = ["" if pd.isna(name) else str(name) for name in worst.contingency]
+    return Table(title, cells, None, ("value", "limit"))
 
 
 def _wrap(text: str, first: str = "", later: str = "") -> str:
     return "\n".join(
-        textwrap.fill(line, WIDTH, initial_indent=first, subsequent_indent=later) for line in text.split("\n")
+        textwrap.fill(printable(line), WIDTH, initial_indent=first, subsequent_indent=later) for line in text.split("\n")
     )
 
 
 def _as_text(table: Table) -> str:
-    shown = table.cells.head(MAX_ROWS)
+    shown = table.cells.head(MAX_ROWS).map(printable)
     widths = {name: max(len(name), shown[name].str.len().max()) for name in shown}
 
     def line(cells: tuple) -> str:

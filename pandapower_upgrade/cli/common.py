@@ -1,0 +1,198 @@
+"""What the commands share: their arguments, reading the inputs, and naming the outputs."""
+
+from __future__ import annotations
+
+import argparse
+import hashlib
+import logging
+import math
+import multiprocessing
+import os
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from enum import IntEnum
+from pathlib import Path
+from typing import Any, TextIO
+
+import pandapower as pp
+
+from pandapower_upgrade.errors import bad_argument
+from pandapower_upgrade.io.nets import read_net
+from pandapower_upgrade.io.sheet import split_sheet_name
+from pandapower_upgrade.io.source import NOTES, bad_file
+from pandapower_upgrade.io.writing import printable, refuse_to_replace, write_atomically
+from pandapower_upgrade.tables import schema
+
+Options = argparse.Namespace
+NET_HELP = "a pandapower .json or .xlsx, a MATPOWER .m file, a net of pandapower.networks, or a SimBench code"
+SCHEDULER_TIMEOUT_S = 10
+
+
+class Exit(IntEnum):
+    DONE = 0
+    NO_PLAN = 1
+    BAD_INPUT = 2
+    UNDECIDED = 3
+    FAILED = 4
+    INTERRUPTED = 130
+
+
+def say(text: Any, stream: TextIO | None = None) -> None:
+    """Print what any terminal can show. A reader that has gone, as `head` does, must not cost the files."""
+    stream = stream or sys.stdout
+    lines, encoding = "\n".join(map(printable, str(text).split("\n"))), stream.encoding or "utf-8"
+    try:
+        print(lines.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+@contextmanager
+def collecting_notes() -> Iterator[list[str]]:
+    """Prints what the readers assume, and keeps it for the report."""
+    notes: list[str] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        notes.append(record.getMessage())
+        say(f"Note: {notes[-1]}", sys.stderr)
+        return False
+
+    NOTES.addFilter(keep)
+    try:
+        yield notes
+    finally:
+        NOTES.removeFilter(keep)
+
+
+def add_command(commands: Any, name: str, run: Callable[[Options], Exit], summary: str, *examples: str) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        name,
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog="\n  ".join(["examples:", *(f"pandapower-upgrade {name} {example}" for example in examples)]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("-o", "--out", default=".", metavar="FOLDER", help="where to write (default: here)")
+    parser.set_defaults(run=run)
+    return parser
+
+
+def at_least(lowest: float, kind: type = float) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        if not lowest <= (value := kind(text)) < math.inf:
+            raise argparse.ArgumentTypeError(f"must be at least {lowest:g}")
+        return value
+
+    return number
+
+
+def add_study_arguments(parser: argparse.ArgumentParser) -> None:
+    """Those that `add_scenarios` and `executor` read."""
+    add = parser.add_argument
+    add("--profiles", nargs="+", action="extend", default=[], metavar="FILE", help="scenarios, as CSV, Excel or Parquet")
+    add("--voltage", nargs=2, type=at_least(0), metavar=("MIN", "MAX"), help="limits for every bus, in p.u.")
+    add("--policy", default="power_flow", help="how the grid is operated (default: power_flow)")
+    add("--simbench", choices=("cases", "year"), default="cases", help="a SimBench grid's scenarios (default: cases)")
+    add("--title", help="of the report")
+    add = parser.add_argument_group("for files that are ambiguous").add_argument
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--dayfirst", action="store_const", const=True, help="01/02/2030 is in February")
+    add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="01/02/2030 is in January")
+    add("--unit", help="of profile columns that name none: W, kW, MW or kWh")
+    add("--encoding", help="of text files that are not Unicode (default: cp1252)")
+    add = parser.add_argument_group("in parallel").add_mutually_exclusive_group().add_argument
+    add("--workers", type=at_least(1, int), default=1, metavar="N", help="processes on this machine (default: 1)")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, as tcp://HOST:8786")
+
+
+def load_net(options: Options) -> pp.pandapowerNet:
+    net = read_net(options.net, "none" if options.profiles else options.simbench)
+    if options.voltage:
+        low, high = options.voltage
+        if not low < high <= 2:
+            raise bad_argument("--voltage", "must be two rising values in p.u.", "Write it as --voltage 0.95 1.05")
+        net.bus["min_vm_pu"], net.bus["max_vm_pu"] = low, high
+    return net
+
+
+def add_scenarios(net: pp.pandapowerNet, options: Options) -> None:
+    if options.profiles:
+        note_stored(net, "upgrade_scenario", "scenarios")
+        spelling = {name: getattr(options, name) for name in ("unit", "decimal", "dayfirst", "encoding")}
+        pp.upgrade.create_scenarios_from_file(net, options.profiles, **spelling)
+
+
+def note_stored(net: pp.pandapowerNet, table: str, what: str) -> None:
+    if count := len(schema.table(net, table)):
+        NOTES.warning("The net holds %s %s of its own. Those from the files are added to them.", f"{count:,}", what)
+
+
+@contextmanager
+def executor(options: Options) -> Iterator[dict[str, Any]]:
+    """The keyword for `plan` or `check`, if the user asked for parallel work."""
+    if options.scheduler:
+        with _dask_client(options.scheduler) as client:
+            yield {"executor": client}
+    elif options.workers > 1:
+        with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
+            yield {"executor": pool}
+    else:
+        yield {}
+
+
+def _dask_client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise bad_argument("--scheduler", "needs Dask", "Install pandapower-upgrade[dask]") from None
+    try:
+        return Client(address, timeout=SCHEDULER_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise bad_argument("--scheduler", f"no scheduler answers at {address} ({error})", "Check the address") from None
+
+
+def input_files(options: Options) -> list[Path]:
+    named = [getattr(options, name, []) for name in ("net", "plan", "catalogue", "options", "profiles")]
+    paths = [split_sheet_name(path)[0] for one in named for path in ([one] if isinstance(one, str) else one)]
+    return [Path(path) for path in dict.fromkeys(paths) if os.path.isfile(path)]
+
+
+def provenance(options: Options) -> list[str]:
+    """Lets a reader of the report tell which files it was made from."""
+    notes = []
+    for path in input_files(options):
+        digest = hashlib.sha256()
+        with path.open("rb") as file:
+            while block := file.read(1 << 20):
+                digest.update(block)
+        notes.append(f"Input: {path.name} (SHA-256 begins with {digest.hexdigest()[:16]}).")
+    return notes
+
+
+def stem(options: Options) -> str:
+    return Path(options.net).stem if os.path.exists(options.net) else options.net
+
+
+def outputs(options: Options, *endings: str) -> list[Path]:
+    """The files to be written. Trouble with them shows now, and not after a long search."""
+    folder = Path(options.out)
+    paths = [folder / f"{stem(options)}-{ending}" for ending in endings]
+    refuse_to_replace(paths, input_files(options))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise bad_file(folder, f"cannot be made a folder ({error.strerror})", "Choose another --out") from None
+    if not os.access(folder, os.W_OK):
+        raise bad_file(folder, "is not writable", "Choose another --out")
+    return paths
+
+
+def write_net(net: pp.pandapowerNet, path: Path) -> None:
+    write_atomically(path, pp.to_json(net))
+
+
+def announce(*paths: Path) -> None:
+    say("\n  ".join(["\nWritten:", *map(str, paths)]))

@@ -1,0 +1,35 @@
+"""`pandapower-upgrade opf`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandapower as pp
+
+from pandapower_upgrade.cli import common
+from pandapower_upgrade.cli.common import Exit, Options
+from pandapower_upgrade.io.nets import read_net
+from pandapower_upgrade.io.writing import write_tables
+from pandapower_upgrade.tables.elements import RULES
+
+
+def register(commands: Any) -> None:
+    summary = "find the cheapest dispatch, and write the results as a spreadsheet and as a net"
+    parser = common.add_command(commands, "opf", run, summary, "case30 --bound soc", "case118.m --formulation dc")
+    parser.add_argument("net", metavar="NET", help=common.NET_HELP)
+    parser.add_argument("--formulation", default="ac", help="ac, soc, qc, sdp, dc and others (default: ac)")
+    parser.add_argument("--bound", help="the relaxation that proves the gap of an ac result: soc, qc or sdp")
+
+
+def run(options: Options) -> Exit:
+    net = read_net(options.net)
+    sheet, solved = common.outputs(options, "opf.xlsx", "opf.json")
+    result = pp.upgrade.opf(net, options.formulation, bound=options.bound)
+    common.say(result)
+    if result.objective is None:
+        return Exit.NO_PLAN if result.status == "infeasible" else Exit.UNDECIDED
+    tables = {et: net[et][["name"]].join(net[f"res_{et}"]) for et in RULES if len(net[et])}
+    write_tables(sheet, {et: table.rename_axis("index").reset_index() for et, table in tables.items()})
+    common.write_net(net, solved)
+    common.announce(sheet, solved)
+    return Exit.DONE

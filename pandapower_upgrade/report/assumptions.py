@@ -1,0 +1,115 @@
+"""Everything that the answer rests on."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pandapower_upgrade.errors import listing
+from pandapower_upgrade.planning.summary import amount, counted
+from pandapower_upgrade.report.markup import Html, bullets, join, section, table, tag
+from pandapower_upgrade.report.survey import Survey
+from pandapower_upgrade.tables import elements, schema
+from pandapower_upgrade.tables.edits import describe
+from pandapower_upgrade.tables.inputs import read_inputs
+from pandapower_upgrade.tables.options import Options
+
+MAX_OPTION_KINDS = 40
+POLICIES = {
+    "power_flow": "Every set point stays as the scenario gives it.",
+    "controllers": "The net's controllers act in each scenario.",
+    "opf": "An optimal power flow dispatches each scenario.",
+    "curtailment": "Generation may be curtailed.",
+    "none": "Any operation is allowed, so the result is only a bound. The pictures show a plain power flow.",
+}
+SETTINGS = {"objective": "Minimised", "method": "Method", "gap": "Gap asked for", "time_limit_s": "Time limit (s)"}
+MODEL = "Balanced AC steady state. Short circuits, protection and stability are not examined."
+
+
+def assumptions(net: pandapowerNet, survey: Survey, policy: Any, notes: Iterable[str]) -> Html:
+    settings = dict(survey.plan.settings) if survey.plan else {}
+    name = str(settings.pop("policy", None) or policy or "power_flow")
+    rows = [("Grid", _grid(net)), ("Scenarios", _scenarios(survey)), *_limits(net), *_outages(net)]
+    rows.append(("Operation", f"Policy {name}. {POLICIES.get(name, '')}"))
+    rows.append(("Model", f"{MODEL} A limit holds to 0.000001 p.u., or that share of the rating."))
+    if survey.plan:
+        rows.append(("Constraints", _constraints(net)))
+    rows += [(SETTINGS.get(key, key.replace("_", " ").capitalize()), _setting(key, value)) for key, value in settings.items()]
+    parts = [table(["Item", "Assumption"], rows)]
+    if notes := list(dict.fromkeys(notes)):
+        parts += [tag("h3", "Inputs and defaults"), bullets(notes)]
+    if survey.plan:
+        parts.append(_prices(net, read_inputs(net, catalogue_if_bare=True).options))
+    return section("Assumptions", *parts)
+
+
+def _setting(key: str, value: Any) -> str:
+    return "none" if value is None else f"{100 * value:g} %" if key == "gap" else str(value)
+
+
+def _grid(net: pandapowerNet) -> str:
+    sizes = {"line": len(net.line), "transformer": len(net.trafo) + len(net.trafo3w), "load": len(net.load)}
+    sizes |= {"generator": len(net.sgen) + len(net.gen), "storage unit": len(net.storage)}
+    levels = listing(f"{kv:g}" for kv in sorted(set(net.bus.vn_kv)))
+    return f"{len(net.bus):,} buses at {levels} kV; {', '.join(counted(n, what) for what, n in sizes.items() if n)}"
+
+
+def _scenarios(survey: Survey) -> str:
+    scenarios = survey.study.scenarios
+    names = scenarios.names
+    text = f"{len(names):,}: " + (", ".join(names) if len(names) <= 12 else f"from {names[0]} to {names[-1]}")
+    if varied := [f"{et}.{column}" for et, column in scenarios.profiles]:
+        text += f". They set {', '.join(varied)}; all else stays as in the net."
+    return text
+
+
+def _limits(net: pandapowerNet) -> list[tuple[str, str]]:
+    bands = Counter(zip(*elements.voltage_limits(net.bus), strict=True)).most_common()
+    given = np.concatenate([schema.column(net[et], "max_loading_percent") for et in elements.RATED])
+    loadings = Counter(np.where(given > 0, given, elements.DEFAULT_MAX_LOADING_PERCENT)).most_common()
+    return [
+        ("Voltage limits", listing(f"{low:g} to {high:g} p.u. ({n:,} of the buses)" for (low, high), n in bands)),
+        ("Loading limits", listing(f"{limit:g} % ({n:,} of the branches)" for limit, n in loadings)),
+    ]
+
+
+def _outages(net: pandapowerNet) -> list[tuple[str, str]]:
+    stored = net.get("upgrade_contingency")
+    if stored is None or not len(stored):
+        return [("Outages", "None beyond those that the scenarios set")]
+    return [("Outages", f"{len(stored):,}: {listing(stored.name)}")]
+
+
+def _constraints(net: pandapowerNet) -> str:
+    stored = schema.table(net, "upgrade_constraint")
+    texts = [
+        f"investment at most {amount(row.upper)}" if row.cost_coefficient == 1 else row.name if isinstance(row.name, str) else f"constraint {row.Index}"
+        for row in stored.itertuples()
+    ]
+    return ", ".join(["At most one option per element", *([listing(texts)] if texts else [])])
+
+
+def _prices(net: pandapowerNet, options: Options) -> Html:
+    rows, seen = [], set()
+    lengths = schema.numbers(net.line.length_km)
+    for edit in options.edits:
+        if edit.option not in seen:
+            seen.add(edit.option)
+            name, std_type = options.names[edit.option], edit.changes.get("std_type")
+            kind = describe(edit.changes) if name is None else name + (f": {std_type}" if std_type else "")
+            rows.append((edit.et, kind, options.cost[edit.option], lengths[edit.row] if edit.et == "line" else np.nan))
+    frame = pd.DataFrame(rows, columns=["et", "kind", "cost", "km"])
+    groups = frame.groupby(["et", "kind"], sort=False).agg(n=("cost", "size"), low=("cost", "min"), high=("cost", "max"), cost=("cost", "sum"), km=("km", "sum"))
+    shown = [
+        [*row.Index, f"{row.n:,}", amount(row.low), amount(row.high), amount(round(row.cost / row.km)) if row.km else ""]
+        for row in groups.head(MAX_OPTION_KINDS).itertuples()
+    ]
+    header = ["Table", "Option", "On offer", "Lowest cost", "Highest cost", "Mean per km"]
+    hidden = len(groups) - len(shown)
+    more = tag("p", f"And {hidden:,} more kinds of option.") if hidden else None
+    return join(tag("h3", "Options and prices"), tag("p", "Costs are in the currency of the price list."), table(header, shown, header[2:]), more)

@@ -1,0 +1,110 @@
+"""Where buses and branches are drawn: on the net's coordinates, or on a generated layout."""
+
+from __future__ import annotations
+
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
+from pandapower import pandapowerNet
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pandapower_upgrade.arrays import Floats, Ints
+from pandapower_upgrade.tables.elements import BUS_COLUMNS, SWITCHED
+from pandapower_upgrade.tables.schema import column
+
+BRANCHES = ("line", "trafo", "trafo3w", "impedance", "dcline")
+MAX_STRESS_LAYOUT = 400  # buses; that layout takes quadratic time
+_WAY = np.zeros((0, 2))
+
+
+class Layout(NamedTuple):
+    points: Floats  # by bus
+    paths: dict[str, list[Floats]]  # by table, for each row
+    generated: bool
+
+    def path(self, net: pandapowerNet, et: str, row: int) -> Floats:
+        """Of any element. One that has no length is a single point."""
+        if et in self.paths:
+            return self.paths[et][row]
+        return self.points[[row if et == "bus" else net.bus.index.get_loc(net[et].bus.iloc[row])]]
+
+
+def layout(net: pandapowerNet) -> Layout:
+    ends = {et: _ends(net, et) for et in BRANCHES}
+    bus, coupler = net.bus.index.get_indexer(net.switch.bus), (net.switch.et.map(SWITCHED) == "bus").to_numpy()
+    ends["switch"] = np.stack([bus, np.where(coupler, net.bus.index.get_indexer(net.switch.element), bus)], axis=1)
+    graph = _graph(len(net.bus), np.concatenate([np.r_[e[:, :2], e[:, -2:]] for e in ends.values()]))
+    given = [_coordinates(geo) for geo in net.bus.get("geo", [None] * len(net.bus))]
+    points = np.array([found[0] if len(found) else [np.nan, np.nan] for found in given])
+    known = ~np.isnan(points[:, 0])
+    generated = bool(known.mean() < 0.5 or len(np.unique(points[known], axis=0)) < min(3, len(points)))
+    if generated:
+        points = _generate(net, graph)
+    elif not known.all():  # beside the nearest bus that has coordinates
+        nearest = csgraph.dijkstra(graph, False, np.flatnonzero(known), True, min_only=True)[2]
+        points = np.where(nearest[:, None] >= 0, points[np.maximum(nearest, 0)], np.nanmin(points, axis=0))
+    paths = {et: list(points[pairs]) for et, pairs in ends.items()}
+    if not generated and "geo" in net.line:
+        routes = map(_coordinates, net.line.geo)
+        paths["line"] = [route if len(route) > 1 else direct for route, direct in zip(routes, paths["line"], strict=True)]
+    scale = np.array([1.0 if generated else _width_of_a_degree(points), 1.0])
+    return Layout(points * scale, {et: [path * scale for path in rows] for et, rows in paths.items()}, generated)
+
+
+def _ends(net: pandapowerNet, et: str) -> Ints:
+    return np.stack([net.bus.index.get_indexer(net[et][name]) for name in BUS_COLUMNS if name in net[et]], axis=1)
+
+
+def _graph(size: int, pairs: Ints) -> sparse.csr_matrix:
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    return (sparse.csr_matrix((np.ones(len(pairs)), tuple(pairs.T)), shape=(size, size)) > 0).astype(float)
+
+
+def _coordinates(geo: Any) -> Floats:
+    try:
+        geometry = json.loads(geo) if isinstance(geo, str) else geo
+        found = np.atleast_2d(np.array(geometry["coordinates"], dtype=float))[:, :2]
+    except (TypeError, ValueError, KeyError, IndexError):
+        return _WAY
+    return found if found.shape[1:] == (2,) and np.isfinite(found).all() else _WAY
+
+
+def _width_of_a_degree(points: Floats) -> float:
+    """Of longitude against latitude, if the coordinates look like those."""
+    latitude = abs(points[:, 1].mean())
+    geographic = 20 < latitude < 80 and np.abs(points[:, 0]).max() <= 180 and np.ptp(points[:, 1]) < 20
+    return float(np.cos(np.radians(latitude))) if geographic else 1.0
+
+
+def _generate(net: pandapowerNet, graph: sparse.csr_matrix) -> Floats:
+    size, (islands, island) = len(net.bus), csgraph.connected_components(graph, directed=False)
+    sources = net.bus.index.get_indexer([*net.ext_grid.bus, *net.gen.bus[column(net.gen, "slack", 0) == 1]])
+    roots = {island[bus]: bus for bus in [*range(size - 1, -1, -1), *sources[::-1]]}
+    tree = _tree(graph, list(roots.values()))
+    loops = (graph + graph.T).nnz // 2 - size + islands
+    if islands > 1 or size > MAX_STRESS_LAYOUT or loops <= 0.1 * size:
+        return tree
+    import networkx
+
+    start = dict(enumerate(tree / np.ptp(tree, axis=0).max()))
+    placed = networkx.kamada_kawai_layout(networkx.from_scipy_sparse_array(graph), pos=start)
+    return np.array([placed[bus] for bus in range(size)])
+
+
+def _tree(graph: sparse.csr_matrix, roots: list[int]) -> Floats:
+    """Feeders run downwards from their sources. Each leaf has a column of its own."""
+    depth, parent, _ = csgraph.dijkstra(graph, False, roots, True, min_only=True)
+    order, leaves = np.argsort(depth, kind="stable").tolist(), np.zeros(len(depth))
+    for bus in reversed(order):
+        leaves[bus] = max(leaves[bus], 1)
+        if parent[bus] >= 0:
+            leaves[parent[bus]] += leaves[bus]
+    left, used = np.zeros(len(depth)), dict.fromkeys([*order, -1], 0.0)
+    for bus in order:
+        above = max(int(parent[bus]), -1)
+        left[bus] = (left[above] if above >= 0 else 0) + used[above]
+        used[above] += leaves[bus]
+    x = left + leaves / 2
+    return np.stack([1.4 * x / x.max(), -depth / max(depth.max(), 1)], axis=1)

@@ -1,0 +1,53 @@
+"""HTML from parts. Whatever is not `Html` already is escaped, so a name can only ever be text."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Collection, Iterable, Sequence
+from html import escape
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from pandapower_upgrade.io.writing import printable
+
+
+class Html(str):
+    """Markup that we made."""
+
+
+def join(*parts: Any) -> Html:
+    return Html("".join(part if isinstance(part, Html) else escape(printable(part)) for part in parts if part is not None))
+
+
+def tag(name: str, *content: Any, css: str | None = None, **attributes: Any) -> Html:
+    attributes |= {"class": css} if css else {}
+    spelt = "".join(f' {key}="{escape(printable(value))}"' for key, value in attributes.items())
+    return Html(f"<{name}{spelt}>" + ("" if name in ("img", "meta", "link") else f"{join(*content)}</{name}>"))
+
+
+def section(title: str, *content: Any) -> Html:
+    return Html(tag("section", tag("h2", title), *content, id=title.lower().replace(" ", "-")) + "\n")
+
+
+def bullets(items: Iterable[Any]) -> Html:
+    return tag("ul", *(tag("li", item) for item in items))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]], numeric: Collection[str] = (), foot: Sequence[Any] = ()) -> Html:
+    def line(kind: str, cells: Sequence[Any]) -> Html:
+        pairs = zip(header, cells, strict=True)
+        return Html(tag("tr", *(tag(kind, cell, css="number" if name in numeric else None) for name, cell in pairs)) + "\n")
+
+    body = tag("tbody", *(line("td", row) for row in rows), line("th", foot) if foot else None)
+    return tag("div", tag("table", tag("thead", line("th", header)), body), css="table")
+
+
+def picture(figure: Figure, description: str, caption: str | None = None) -> Html:
+    """As vector graphics, which stay sharp when zoomed or printed."""
+    with matplotlib.rc_context({"svg.hashsalt": "report", "svg.fonttype": "path"}):
+        figure.savefig(drawing := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
+    address = "data:image/svg+xml;base64," + base64.b64encode(drawing.getvalue()).decode()
+    return tag("figure", tag("img", src=address, alt=description), tag("figcaption", caption) if caption else None)

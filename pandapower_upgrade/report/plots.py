@@ -1,0 +1,77 @@
+"""The plots. Each returns a matplotlib figure, and none opens a window."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from pandapower import pandapowerNet
+
+from pandapower_upgrade.errors import bad_argument
+from pandapower_upgrade.planning.result import Plan
+from pandapower_upgrade.planning.summary import amount
+from pandapower_upgrade.report import style
+from pandapower_upgrade.report.curves import draw_durations, draw_voltages
+from pandapower_upgrade.report.grid_map import draw_map
+from pandapower_upgrade.report.survey import survey
+
+
+def plot_grid(net: pandapowerNet, plan: Plan | None = None, *, policy: Any = None) -> Figure:
+    """The grid with the limits that break, and beside it the measures.
+
+    `net` is the net before `plan.apply`. Pass `policy` if the plan was made with a policy object.
+    """
+    return draw_map(survey(net, plan, policy))
+
+
+def plot_voltages(net: pandapowerNet, plan: Plan | None = None, *, policy: Any = None) -> Figure:
+    """The highest and lowest voltage of each bus along the feeders, before and after. Arguments as for `plot_grid`."""
+    return draw_voltages(survey(net, plan, policy))
+
+
+def plot_durations(net: pandapowerNet, plan: Plan | None = None, *, policy: Any = None) -> Figure:
+    """Duration curves of the grid's extreme voltages and loading, before and after. Arguments as for `plot_grid`."""
+    return draw_durations(survey(net, plan, policy))
+
+
+def plot_history(plan: Plan) -> Figure:
+    """The cost of the best plan and the proven bound, over the time of the search."""
+    if not isinstance(plan, Plan):
+        raise bad_argument("plan", f"is a {type(plan).__name__}", "Pass what pp.upgrade.plan returned")
+    figure, axis = _cost_axis("Time (s)")
+    for column, colour, label in (("cost", style.GREEN, "best plan"), ("lower_bound", style.BLUE, "proven bound")):
+        if plan.history[column].notna().any():
+            axis.step(plan.history.time_s, plan.history[column], ".-", where="post", color=colour, label=label)
+    axis.set_xlim(left=0)
+    style.legend(figure)
+    return figure
+
+
+def plot_tradeoff(tradeoff: pd.DataFrame) -> Figure:
+    """Cost against the curtailment allowed, from the table that `curtailment_tradeoff` returns."""
+    if not isinstance(tradeoff, pd.DataFrame) or not {"status", "cost", "lower_bound"} <= set(tradeoff):
+        raise bad_argument("tradeoff", "is no such table", "Pass what pp.upgrade.curtailment_tradeoff returned")
+    figure, axis = _cost_axis(f"Curtailment allowed (% of {curtailed(tradeoff)})")
+    percent = 100 * tradeoff.index.to_numpy(float)
+    axis.plot(percent, tradeoff.cost, "o-", color=style.GREEN, label="best plan", clip_on=False)
+    axis.plot(percent, tradeoff.lower_bound.replace(np.inf, np.nan), ".--", color=style.BLUE, label="proven bound")
+    for status, label in (("infeasible", "no plan exists"), ("unknown", "no plan found")):
+        if len(at := percent[tradeoff.status == status]):
+            marker = "x" if status == "infeasible" else "+"
+            axis.plot(at, [0.96] * len(at), marker, color=style.RED, label=label, transform=axis.get_xaxis_transform())
+    axis.set_ylim(bottom=0)
+    style.legend(figure)
+    return figure
+
+
+def curtailed(tradeoff: pd.DataFrame) -> str:
+    return "energy" if tradeoff.index.name == "max_energy_share" else "power"
+
+
+def _cost_axis(label: str) -> tuple[Figure, Any]:
+    figure, (axis,) = style.panels(1, 3.0)
+    axis.set(xlabel=label, ylabel="Cost")
+    axis.yaxis.set_major_formatter(lambda value, _: amount(value))
+    return figure, axis

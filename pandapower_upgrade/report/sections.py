@@ -1,0 +1,192 @@
+"""The parts of the report that follow the decision."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pandapower_upgrade.errors import listing
+from pandapower_upgrade.planning.questions import describe
+from pandapower_upgrade.planning.result import Plan
+from pandapower_upgrade.planning.summary import amount, counted, rounded_down
+from pandapower_upgrade.report import plots
+from pandapower_upgrade.report.curves import draw_durations, draw_voltages
+from pandapower_upgrade.report.markup import Html, join, picture, section, table, tag
+from pandapower_upgrade.report.measures import measure_table, violation_table
+from pandapower_upgrade.report.survey import Side, State, Survey
+
+MAX_VIOLATIONS = 25  # of each kind
+TIGHTEST = 3
+MIN_SERIES = 24  # scenarios that make a duration curve
+KINDS = {
+    "max_vm_pu": "Voltage too high",
+    "min_vm_pu": "Voltage too low",
+    "max_loading_percent": "Overloaded",
+    "supply": "Not supplied",
+    "convergence": "No operating point",
+}
+
+
+def _two_lines(first: Any, second: Any) -> Html:
+    return join(first, None if pd.isna(second) or not second else tag("small", second))
+
+
+def measures(survey: Survey) -> Html | None:
+    if survey.plan is None or survey.after is None:
+        return None
+    frame = measure_table(survey.net, survey.plan, survey.study.options, survey.after.selected)
+    header = ["No.", "Element", "Work", "Length (km)", "Cost", "Why it is needed"]
+    rows = [
+        [
+            row.number,
+            _two_lines(f"{row.et}\xa0{row.element}", row.element_name),
+            _two_lines(row.work, row.measure),
+            "" if pd.isna(row.length_km) else f"{row.length_km:,.3f}",
+            amount(row.cost),
+            row.reason,
+        ]
+        for row in frame.itertuples()
+    ]
+    km = f"{frame.length_km.sum():,.3f}" if frame.length_km.notna().any() else ""
+    total, width = ["", "Total", "", km, amount(frame.cost.sum()), ""], 6 if frame.reason.any() else 5
+    shown = table(header[:width], [row[:width] for row in rows], ("No.", "Length (km)", "Cost"), total[:width])
+    return section(survey.plan._selection_title(), shown)
+
+
+def violations(net: pandapowerNet, found: pd.DataFrame, title: str, remark: str) -> Html | None:
+    if not len(found):
+        return None
+    worst = violation_table(net, found)
+    shown, rows = worst.groupby("kind", observed=True).head(MAX_VIOLATIONS), []
+    for row in shown.itertuples():
+        form = "{:.1f} %" if row.kind == "max_loading_percent" else "{:.4f} p.u."
+        values = ["" if pd.isna(row.value) else form.format(number) for number in (row.value, row.limit)]
+        element = "the whole grid" if pd.isna(row.et) else _two_lines(f"{row.et} {row.element}", row.element_name)
+        rows.append([KINDS.get(row.kind, row.kind), element, *values, _two_lines(row.scenario, getattr(row, "contingency", None))])
+    if len(shown) < len(worst):
+        remark += f" Of {len(worst):,} limits, the worst {MAX_VIOLATIONS} of each kind are listed."
+    header = ["Problem", "Element", "Value", "Limit", "Worst scenario"]
+    return section(title, tag("p", remark), table(header, rows, ("Value", "Limit")))
+
+
+def _kinds(survey: Survey, state: State) -> list[tuple[str, Side, np.ndarray]]:
+    monitors = survey.study.monitors
+    everything, first_trafo = np.arange(len(monitors)), monitors.first["trafo"]
+    return [
+        ("Highest voltage", state.upper, everything[: monitors.buses]),
+        ("Lowest voltage", state.lower, everything[: monitors.buses]),
+        ("Line loading", state.upper, everything[monitors.buses : first_trafo]),
+        ("Transformer loading", state.upper, everything[first_trafo:]),
+    ]
+
+
+def margins(survey: Survey) -> Html:
+    return section("Margins", _overview(survey), _tightest(survey), _curves(survey))
+
+
+def _overview(survey: Survey) -> Html:
+    def cell(count: Any) -> Html:
+        return tag("span", f"{int(count):,}", css="broken" if count else None)
+
+    buses = survey.study.monitors.buses
+    counts = {
+        f"Scenarios in which a limit breaks, of {len(survey.study.scenarios):,}": lambda s: (~s.holds).sum(),
+        "Buses with too high a voltage": lambda s: s.upper.broken[:buses].sum(),
+        "Buses with too low a voltage": lambda s: s.lower.broken[:buses].sum(),
+        "Overloaded lines and transformers": lambda s: s.upper.broken[buses:].sum(),
+        "Buses with customers that are not supplied": lambda s: s.cut_off.sum(),
+        "Scenarios without an operating point, which the pictures leave out": lambda s: (~s.solved).sum(),
+    }
+    found = {name: [count(state) for state in survey.states.values()] for name, count in counts.items()}
+    rows = [[name, *map(cell, values)] for at, (name, values) in enumerate(found.items()) if at < 4 or any(values)]
+    return table(["", *survey.states], rows, list(survey.states))
+
+
+def _tightest(survey: Survey) -> Html:
+    state, rows = survey.after or survey.before, []
+    for (kind, side, monitors), (_, old, _) in zip(_kinds(survey, state), _kinds(survey, survey.before), strict=True):
+        scale, digits, unit = (1, 4, "p.u.") if "voltage" in kind else (100, 1, "%")
+        nearest = monitors[np.argsort(side.margin[monitors].round(9), kind="stable")[:TIGHTEST]]
+        for rank, at in enumerate(nearest[np.isfinite(side.margin[nearest])]):
+            margin = side.margin[at] if side.broken[at] else max(side.margin[at], 0)
+            values = [*([old.value[at]] if survey.after else []), side.value[at], side.limit[at], margin]
+            *texts, left = ["–" if np.isnan(value) else f"{scale * value:.{digits}f}" for value in values]
+            left = tag("span", left, css="broken" if side.broken[at] else None)
+            name = survey.study.scenarios.names[side.scenario[at]]
+            rows.append(["" if rank else f"{kind} ({unit})", survey.labels[at], *texts, left, name])
+    numeric = [*survey.states, "Limit", "Margin"]
+    return join(tag("h3", "The elements nearest to their limits"), table(["", "Element", *numeric, "Scenario"], rows, numeric))
+
+
+def _curves(survey: Survey) -> Html:
+    caption = "Each line follows a feeder. A bus's highest and lowest voltage may come from any scenario."
+    parts = [tag("h3", "Voltage along the feeders"), picture(draw_voltages(survey), "Voltage along the feeders", caption)]
+    if len(survey.study.scenarios) >= MIN_SERIES:
+        caption = "The worst value in the grid in each scenario, sorted."
+        parts += [tag("h3", "Duration curves"), picture(draw_durations(survey), "Duration curves", caption)]
+    return join(*parts)
+
+
+def _cost(status: str, cost: float | None) -> str:
+    missing = "no plan exists" if status == "infeasible" else "no plan found"
+    return missing if cost is None or pd.isna(cost) else amount(cost)
+
+
+def _bound(value: float | None) -> str:
+    return "–" if value is None or not np.isfinite(value) else amount(rounded_down(value))
+
+
+def alternatives(plan: Plan, others: Sequence[Plan]) -> Html:
+    rows = []
+    for number, other in enumerate(others, start=2):
+        if not other._works:
+            rows.append([number, _cost(other.status, None), "", "", ""])
+            continue
+        added = other.selected.drop(plan.selected.index, errors="ignore")
+        dropped = [at + 1 for at, option in enumerate(plan.selected.index) if option not in other.selected.index]
+        extra = amount((other.cost or 0) - (plan.cost or 0))
+        rows.append([number, _cost(other.status, other.cost), extra, listing(dropped), describe(added)])
+    header = ["Plan", "Cost", "Extra cost", "Leaves out no.", "Builds instead"]
+    remark = "Each is the cheapest found that does not merely add measures to an earlier one."
+    content = [tag("p", remark), table(header, rows, header[:3])] if rows else [tag("p", "No other plan exists.")]
+    return section("The next-best plans", *content)
+
+
+def prices(plan: Plan, frame: pd.DataFrame) -> Html:
+    names = {option: f"no.\xa0{at}, {row.et}\xa0{row.element}" for at, (option, row) in enumerate(plan.selected.iterrows(), start=1)}
+    rows = [
+        [names.get(option, f"option {option}"), _cost(row.status, row.extra_cost), _bound(row.extra_at_least), row.instead]
+        for option, row in frame.iterrows()
+    ]
+    header = ["Without", "Extra cost", "Proven at least", "Builds instead"]
+    return section("The price of doing without a measure", table(header, rows, header[1:3]))
+
+
+def tradeoff(frame: pd.DataFrame) -> Html:
+    header = [f"Curtailment allowed (of {plots.curtailed(frame)})", "Cost", "Proven bound", "Measures"]
+    rows = [
+        [f"{100 * share:g} %", _cost(row.status, row.cost), _bound(row.lower_bound), "" if pd.isna(row.cost) else row.measures]
+        for share, row in frame.iterrows()
+    ]
+    curve = picture(plots.plot_tradeoff(frame), "Cost against the curtailment allowed")
+    return section("Investment against curtailment", curve, table(header, rows, header[1:]))
+
+
+def search(plan: Plan, option_count: int) -> Html:
+    if plan.status == "infeasible":
+        text = f"The search proved that no combination of the {counted(option_count, 'option')} on offer holds all limits."
+    else:
+        text = (
+            f"The search covers every combination of the {counted(option_count, 'option')} on offer. It drops a "
+            "combination only with a proof that it breaks a limit, or cannot be cheaper than the bound."
+        )
+    if plan._works and plan.gap is not None:
+        text += f" No other plan can save more than {plan.gap:.2%} of this one's cost."
+    text += " The proof covers these options, prices and scenarios, and nothing else."
+    drawn = len(plan.history) > 1 and (plan.history[["cost", "lower_bound"]] > 0).any(axis=None)
+    curve = picture(plots.plot_history(plan), "Cost and bound over time") if drawn else None
+    return section("How far the answer is proven", tag("p", text), curve)

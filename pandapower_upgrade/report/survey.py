@@ -1,0 +1,125 @@
+"""How the grid fares over all scenarios, before and after a plan: what the plots and the report show."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pandapower_upgrade.arrays import Bools, Floats, Ints
+from pandapower_upgrade.errors import bad_argument
+from pandapower_upgrade.grid.circuit import TOLERANCE
+from pandapower_upgrade.grid.monitors import TABLES
+from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.planning.checking import Check
+from pandapower_upgrade.planning.questions import inputs_of
+from pandapower_upgrade.planning.result import Plan
+from pandapower_upgrade.policies.policy import Policy, load
+from pandapower_upgrade.tables.inputs import read_inputs
+
+
+class Side:
+    """For each monitor, the scenario that comes nearest to its upper limit, or to its lower one."""
+
+    def __init__(self, count: int, sign: int) -> None:
+        self.sign = sign
+        self.margin = np.full(count, np.inf)  # negative where the limit breaks
+        self.value, self.limit, self.extreme = np.full((3, count), np.nan)
+        self.scenario = np.zeros(count, dtype=np.int64)
+
+    def take_in(self, values: Floats, limits: Floats, scenarios: Ints) -> None:
+        signed = np.where(np.isnan(values), -np.inf, self.sign * values)
+        lane = signed.argmax(axis=1)
+        value = values[np.arange(len(values)), lane]
+        self.extreme = self.sign * np.fmax(self.sign * self.extreme, self.sign * value)
+        nearer = (margin := self.sign * (limits - value)) < self.margin
+        self.margin[nearer], self.value[nearer], self.limit[nearer] = margin[nearer], value[nearer], limits[nearer]
+        self.scenario[nearer] = scenarios[lane[nearer]]
+
+    @property
+    def broken(self) -> Bools:
+        return self.margin < -TOLERANCE
+
+
+class State:
+    """One selection of options, operated in every scenario."""
+
+    def __init__(self, policy: Policy, selected: Bools) -> None:
+        study, buses, count = policy.study, policy.study.monitors.buses, len(policy.study.scenarios)
+        self.selected = selected
+        self.upper, self.lower = Side(len(study.monitors), 1), Side(len(study.monitors), -1)
+        self.cut_off = np.zeros(buses, dtype=bool)
+        self.solved, self.holds = np.zeros((2, count), dtype=bool)
+        self.highest_vm, self.lowest_vm, self.highest_loading = np.full((3, count), np.nan)  # by scenario
+        for scenarios, flow in policy.flows(selected):
+            lower, upper, needed = policy._limits(study.variants[study.variant_of[scenarios[0]]], selected)
+            values = np.where(flow.solved, flow.values, np.nan)
+            self.upper.take_in(values, upper, scenarios)
+            self.lower.take_in(values, lower, scenarios)
+            dead = np.isnan(values[:buses]) & needed[:, None] & flow.solved
+            outside = (values > upper[:, None] + TOLERANCE) | (values < lower[:, None] - TOLERANCE)
+            self.cut_off |= dead.any(axis=1)
+            self.solved[scenarios] = flow.solved
+            self.holds[scenarios] = flow.solved & ~dead.any(axis=0) & ~outside.any(axis=0)
+            self.highest_vm[scenarios] = np.fmax.reduce(values[:buses])
+            self.lowest_vm[scenarios] = np.fmin.reduce(values[:buses])
+            self.highest_loading[scenarios] = np.fmax.reduce(values[buses:], initial=np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    study: Study
+    plan: Plan | None
+    before: State
+    after: State | None  # None if nothing is to be built
+
+    @property
+    def net(self) -> pandapowerNet:
+        return self.study.net
+
+    @property
+    def states(self) -> dict[str, State]:
+        """By the title that they get."""
+        if self.after is None or self.plan is None:
+            return {"As it is": self.before}
+        works = self.plan._works
+        after = "With the plan" if works else "With the partial plan" if self.plan.partial else "With the selection"
+        return {"As it is": self.before, after: self.after}
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Of each monitor."""
+        return [label for et in TABLES for label in element_labels(self.net, et)]
+
+
+def element_labels(net: pandapowerNet, et: str) -> list[str]:
+    pairs = zip(net[et].index, net[et].name, strict=True)
+    return [f"{et} {index}" + ("" if pd.isna(name) or name == "" else f" ({name})") for index, name in pairs]
+
+
+def survey(net: pandapowerNet, result: Plan | Check | None, policy: Any = None) -> Survey:
+    """`policy` defaults to the one that the plan names."""
+    if result is None or isinstance(result, Check):
+        study = Study.as_it_is(net, read_inputs(net))
+        before = State(Policy(load(policy or "power_flow"), study), study.nothing)
+        _check_agreement(result is None or result.ok == before.holds.all())
+        return Survey(study, None, before, None)
+    inputs, selected = inputs_of(net, result)
+    # The other options need no model, except those that tell which loads await a connection.
+    edits = [e for e in inputs.options.edits if selected[e.option] or {"in_service", "closed"} & e.changes.keys()]
+    study = Study(net, replace(inputs, options=replace(inputs.options, edits=edits)))
+    policy = "power_flow" if result.status == "bound" else policy or result.settings.get("policy", "power_flow")
+    operator = Policy(load(policy), study)
+    before, after = State(operator, study.nothing), State(operator, selected) if selected.any() else None
+    _check_agreement(not result._works or (after or before).holds.all())
+    return Survey(study, result, before, after)
+
+
+def _check_agreement(agrees: Any) -> None:
+    if not agrees:
+        remedy = "Pass the net, the scenarios and the policy= that it was made with"
+        raise bad_argument("net", "gives another result than the one to be shown", remedy)
