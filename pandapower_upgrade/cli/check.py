@@ -13,7 +13,9 @@ from pandapower_upgrade.io.writing import write_tables
 
 def register(commands: Any) -> None:
     summary = "list the limits that the grid breaks as it is"
-    parser = common.add_command(commands, "check", run, summary, "grid.json --profiles meters.csv", "case33bw --voltage 0.95 1.05")
+    parser = common.add_command(
+        commands, "check", run, summary, "grid.json --profiles meters.csv", "case33bw --voltage 0.95 1.05"
+    )
     parser.add_argument("net", metavar="NET", help=common.NET_HELP)
     common.add_study_arguments(parser)
 

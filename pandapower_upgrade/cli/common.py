@@ -66,7 +66,9 @@ def collecting_notes() -> Iterator[list[str]]:
         NOTES.removeFilter(keep)
 
 
-def add_command(commands: Any, name: str, run: Callable[[Options], Exit], summary: str, *examples: str) -> argparse.ArgumentParser:
+def add_command(
+    commands: Any, name: str, run: Callable[[Options], Exit], summary: str, *examples: str
+) -> argparse.ArgumentParser:
     parser = commands.add_parser(
         name,
         help=summary,
@@ -92,7 +94,9 @@ def at_least(lowest: float, kind: type = float) -> Callable[[str], Any]:
 def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     """Those that `add_scenarios` and `executor` read."""
     add = parser.add_argument
-    add("--profiles", nargs="+", action="extend", default=[], metavar="FILE", help="scenarios, as CSV, Excel or Parquet")
+    add(
+        "--profiles", nargs="+", action="extend", default=[], metavar="FILE", help="scenarios, as CSV, Excel or Parquet"
+    )
     add("--voltage", nargs=2, type=at_least(0), metavar=("MIN", "MAX"), help="limits for every bus, in p.u.")
     add("--policy", default="power_flow", help="how the grid is operated (default: power_flow)")
     add("--simbench", choices=("cases", "year"), default="cases", help="a SimBench grid's scenarios (default: cases)")

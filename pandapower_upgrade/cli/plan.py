@@ -71,7 +71,9 @@ def run(options: Options) -> Exit:
     net = copy.deepcopy(original)  # the upgraded net is written without what the files add
     add_options(net, options)
     common.add_scenarios(net, options)
-    report, measures, saved, upgraded = common.outputs(options, "report.html", "measures.xlsx", "plan.json", "upgraded.json")
+    report, measures, saved, upgraded = common.outputs(
+        options, "report.html", "measures.xlsx", "plan.json", "upgraded.json"
+    )
     with common.executor(options) as parallel:
         partial = {} if options.budget is None else {"partial": True}
         plan = pp.upgrade.plan(net, policy=options.policy, **settings(options), **partial, **parallel)
@@ -95,7 +97,9 @@ def _further_questions(net: pp.pandapowerNet, plan: Any, options: Options, given
     answers = {}
     if options.alternatives and plan._works:
         say("Looking for the next-best plans.", sys.stderr)
-        answers["alternatives"] = pp.upgrade.next_best_plans(net, plan, options.alternatives, policy=options.policy, **given)
+        answers["alternatives"] = pp.upgrade.next_best_plans(
+            net, plan, options.alternatives, policy=options.policy, **given
+        )
     if options.price_measures and plan._works and len(plan.selected):
         say("Planning again without each measure.", sys.stderr)
         answers["prices"] = pp.upgrade.price_without(net, plan, policy=options.policy, **given)

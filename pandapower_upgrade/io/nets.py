@@ -64,7 +64,9 @@ def _bundled(name: str) -> pp.pandapowerNet:
         key.lower(): maker
         for key, maker in inspect.getmembers(networks, inspect.isfunction)
         if maker.__module__.startswith(networks.__name__)
-        and all(p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in inspect.signature(maker).parameters.values())
+        and all(
+            p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in inspect.signature(maker).parameters.values()
+        )
     }
     if name.lower() not in makers or not isinstance(net := makers[name.lower()](), pp.pandapowerNet):
         raise bad_file(name, "is neither a file nor a net of pandapower.networks", suggestion(name, makers))

@@ -15,7 +15,9 @@ from pandapower_upgrade.io.sheet import Percent, folded
 
 CURRENCY = r"€|\$|£|eur|euros?|usd|gbp|chf|sek|nok|dkk|pln|czk|aud|cad"
 _SAME_CURRENCY = {"€": "eur", "euro": "eur", "euros": "eur", "£": "gbp", "$": None}
-FLAGS = dict.fromkeys(("true", "yes", "y", "wahr", "ja", "on"), True) | dict.fromkeys(("false", "no", "n", "falsch", "nein", "off"), False)
+FLAGS = dict.fromkeys(("true", "yes", "y", "wahr", "ja", "on"), True) | dict.fromkeys(
+    ("false", "no", "n", "falsch", "nein", "off"), False
+)
 MAX_DIGITS = 60
 _OTHER = {".": ",", ",": "."}
 _NAME = {".": "point", ",": "comma"}

@@ -24,8 +24,16 @@ from pandapower_upgrade.tables.options import COST_RULE, Offer
 MAX_CATALOGUE_ROWS, MAX_BYTES = 5_000, 50 * 10**6
 OPTION_COLUMNS = ("et", "element", "cost", "name", "group")
 _SYNONYMS = {"table": "et", "element_type": "et", "standard_type": "std_type", "description": "name"}
-_MONEY = re.compile(rf"(?:cost|price)s?(?:_(?P<times>[kmt])?_?(?:{CURRENCY}))?(?:_per_(?P<per>km|m|mva|kva))?(?:_(?P<after>[kmt])?_?(?:{CURRENCY}))?")
-_PER = {None: ("cost", 0), "km": ("cost_per_km", 0), "m": ("cost_per_km", 3), "mva": ("cost_per_mva", 0), "kva": ("cost_per_mva", 3)}
+_MONEY = re.compile(
+    rf"(?:cost|price)s?(?:_(?P<times>[kmt])?_?(?:{CURRENCY}))?(?:_per_(?P<per>km|m|mva|kva))?(?:_(?P<after>[kmt])?_?(?:{CURRENCY}))?"
+)
+_PER = {
+    None: ("cost", 0),
+    "km": ("cost_per_km", 0),
+    "m": ("cost_per_km", 3),
+    "mva": ("cost_per_mva", 0),
+    "kva": ("cost_per_mva", 3),
+}
 _TIMES = {None: 0, "k": 3, "t": 3, "m": 6}
 
 
@@ -41,7 +49,9 @@ def _column(header: str, known: Collection[str]) -> Unit | None:
 class _Records:
     """A table with a row per item, and columns from a known set."""
 
-    def __init__(self, path: PathLike, spelling: Spelling, known: Collection[str], texts: Collection[str], needed: Iterable[str]) -> None:
+    def __init__(
+        self, path: PathLike, spelling: Spelling, known: Collection[str], texts: Collection[str], needed: Iterable[str]
+    ) -> None:
         def score(cells: list[str]) -> float:
             count = sum(_column(cell, known) is not None for cell in cells[:200] if len(cell) < 80)
             return count if count > 1 else 0
@@ -84,13 +94,17 @@ class _Records:
             for at in prices:
                 currency = currency_of(folded(cells[at]))
                 if currency and currency != (first := first or currency):
-                    self.findings.add(row, sheet.header[at], cells[at], f"is not in {first.upper()}", "Use one currency")
+                    self.findings.add(
+                        row, sheet.header[at], cells[at], f"is not in {str(first).upper()}", "Use one currency"
+                    )
 
     def __iter__(self) -> Iterator[tuple[int, dict[str, Any]]]:
         """The filled cells of each row that has no defect."""
         for row, cells in self._rows:
             filled = {unit: cells[at] for at, unit in self._units.items() if tidy(cells[at])}
-            record = {unit.column: self.attempt(row, unit.column, self._value, cell, unit) for unit, cell in filled.items()}
+            record = {
+                unit.column: self.attempt(row, unit.column, self._value, cell, unit) for unit, cell in filled.items()
+            }
             if record and None not in record.values():
                 yield row, record
 
@@ -121,7 +135,9 @@ def read_catalogue(net: pandapowerNet, path: PathLike, spelling: Spelling) -> tu
     """Where the table stands, and the table, indexed by the file's row numbers."""
     records = _Records(path, spelling, catalogue.COLUMNS, ("name", "et", "std_type"), ["et"])
     if len(items := dict(iter(records))) > MAX_CATALOGUE_ROWS:
-        raise bad_file(records.where, f"has more than {MAX_CATALOGUE_ROWS:,} rows", "Keep the types that you would build")
+        raise bad_file(
+            records.where, f"has more than {MAX_CATALOGUE_ROWS:,} rows", "Keep the types that you would build"
+        )
     for row, item in items.items():
         if "std_type" in item and item.get("et") in ("line", "trafo"):
             item["std_type"] = records.attempt(row, "std_type", _std_type, item["std_type"], net.std_types[item["et"]])
@@ -129,7 +145,9 @@ def read_catalogue(net: pandapowerNet, path: PathLike, spelling: Spelling) -> tu
     return records.where, pd.DataFrame(list(items.values()), index=list(items), columns=catalogue.COLUMNS)
 
 
-def create_options_from_file(net: pandapowerNet, path: PathLike, *, decimal: str | None = None, encoding: str | None = None) -> Ints:
+def create_options_from_file(
+    net: pandapowerNet, path: PathLike, *, decimal: str | None = None, encoding: str | None = None
+) -> Ints:
     """An option for each row of a CSV, Excel or Parquet file. Returns the indices.
 
     The columns are `et`, `element` (a name or an index), `cost`, and the columns of pandapower's table that the option
@@ -147,12 +165,16 @@ def create_options_from_file(net: pandapowerNet, path: PathLike, *, decimal: str
         if offer := _offer(stocked, elements, records, row, record):
             members = groups[folded(record["group"]) if "group" in record else row]
             if any(member.edits[0][:2] == offer.edits[0][:2] for member in members):
-                records.findings.add(row, records.headers["group"], record["group"], "edits this element twice", "Merge the rows")
+                records.findings.add(
+                    row, records.headers["group"], record["group"], "edits this element twice", "Merge the rows"
+                )
             members.append(offer)
     records.findings.raise_any()
     if not groups:
         raise bad_file(records.where, "holds no option", "Fill in the table")
-    offers = [Offer(group[0].name, sum(o.cost for o in group), [o.edits[0] for o in group]) for group in groups.values()]
+    offers = [
+        Offer(group[0].name, sum(o.cost for o in group), [o.edits[0] for o in group]) for group in groups.values()
+    ]
     return catalogue.store_with_types(net, stocked, offers)
 
 
@@ -165,7 +187,9 @@ def _offer(net: pandapowerNet, elements: Elements, records: _Records, row: int, 
     et, changes = record["et"], {name: value for name, value in record.items() if name not in OPTION_COLUMNS}
     element = records.attempt(row, "element", elements.find, record["element"], et)
     if "std_type" in changes:
-        changes["std_type"] = records.attempt(row, "std_type", _std_type, changes["std_type"], net.std_types.get(et, {}))
+        changes["std_type"] = records.attempt(
+            row, "std_type", _std_type, changes["std_type"], net.std_types.get(et, {})
+        )
     if element is None or None in changes.values():
         return None
     for name, value in changes.items():

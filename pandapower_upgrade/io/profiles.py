@@ -63,7 +63,7 @@ def create_scenarios_from_file(
     ``load 7 q_mvar``, ``sgen scaling``. Several files are joined side by side. `unit` is for headers without one.
     The other keywords are needed only where the file is ambiguous, and the error then says so.
     """
-    paths = list(path) if isinstance(path, list | tuple) else [path]
+    paths: list[Any] = list(path) if isinstance(path, list | tuple) else [path]
     if not paths:
         raise bad_argument("path", "names no file", "Give a file, or a list of files")
     headers, spelling = Headers(net, unit), Spelling(decimal, encoding, dayfirst)
@@ -84,7 +84,10 @@ def _read_table(path: PathLike, headers: Headers, spelling: Spelling) -> _Table:
     # Some meters write the hour that a clock change skips as rows without values.
     empty = np.isnan(values[:, 0])
     for at in np.flatnonzero(empty):
-        if not (moments and times.may_be_clock_change(moments[at])) or abs(moments[at] - moments[empty.argmax()]) % timedelta(weeks=1) >= times.HOUR:
+        if (
+            not (moments and times.may_be_clock_change(moments[at]))
+            or abs(moments[at] - moments[empty.argmax()]) % timedelta(weeks=1) >= times.HOUR
+        ):
             findings.add(rows[at], None, None, "the row has no values", "Fill them in, or delete the row")
     findings.raise_any()
     if empty.all():
@@ -93,7 +96,11 @@ def _read_table(path: PathLike, headers: Headers, spelling: Spelling) -> _Table:
         kept = np.flatnonzero(~empty)
         rows, moments, values = [rows[at] for at in kept], [moments[at] for at in kept], values[kept]
 
-    labels = times.label_times(moments, rows, column, findings) if moments else times.label_names(cells, rows, column, findings)
+    labels = (
+        times.label_times(moments, rows, column, findings)
+        if moments
+        else times.label_names(cells, rows, column, findings)
+    )
     columns = _convert(sheet, layout, rows, values, moments, findings)
     if (weights := None if layout.weight is None else values[:, -1]) is not None:
         for at in np.flatnonzero(weights < 0):
@@ -109,7 +116,11 @@ def _score(headers: Headers, cells: list[str]) -> float:
         return 0
     texts = [cell for cell in filled[:30] if re.search(r"[^\W\d_]", cell[:400])]
     labelled = bool(_LABEL.fullmatch(words(filled[0][:80])))
-    return sum(bool(headers.matches(cell)) for cell in texts or filled[:30] * labelled) + 0.9 * labelled + len(texts) / 1000
+    return (
+        sum(bool(headers.matches(cell)) for cell in texts or filled[:30] * labelled)
+        + 0.9 * labelled
+        + len(texts) / 1000
+    )
 
 
 def _read_header(sheet: Sheet, headers: Headers, findings: CellFindings) -> _Layout:
@@ -141,12 +152,16 @@ def _read_header(sheet: Sheet, headers: Headers, findings: CellFindings) -> _Lay
     return _Layout(sorted(labels, key=lambda at: not names[at].startswith("dat")), targets, weight, unnamed)
 
 
-def _read_rows(sheet: Sheet, layout: _Layout, spelling: Spelling, findings: CellFindings) -> tuple[list[int], list[Any], Floats]:
+def _read_rows(
+    sheet: Sheet, layout: _Layout, spelling: Spelling, findings: CellFindings
+) -> tuple[list[int], list[Any], Floats]:
     """Row numbers, labels and values. A row without any value is NaN."""
     meant = {at: target.unit.column for at, target in layout.targets.items()}
     meant |= {} if layout.weight is None else {layout.weight: "weight"}
     pick = itemgetter(*meant) if len(meant) > 1 else lambda cells: [cells[at] for at in meant]
-    numbers = Numbers((pick(cells) for _, cells in sheet.rows()), spelling.decimal, "." if sheet.delimiter == "," else None)
+    numbers = Numbers(
+        (pick(cells) for _, cells in sheet.rows()), spelling.decimal, "." if sheet.delimiter == "," else None
+    )
     rows, labels, values, bad = [], [], [], 0
     for row, cells in sheet.rows():
         for at in layout.unnamed:
@@ -179,7 +194,12 @@ def _label(cells: list[Any]) -> Any:
 
 
 def _convert(
-    sheet: Sheet, layout: _Layout, rows: list[int], values: Floats, moments: list[datetime] | None, findings: CellFindings
+    sheet: Sheet,
+    layout: _Layout,
+    rows: list[int],
+    values: Floats,
+    moments: list[datetime] | None,
+    findings: CellFindings,
 ) -> list[tuple[str, Target, Floats]]:
     """The columns in pandapower's units."""
     step, gaps = times.step_and_gaps(moments or [])
@@ -244,7 +264,9 @@ def _take_powers_as_they_stand(net: pandapowerNet, profiles: Profiles) -> None:
         if et != "gen" and (count := int((frame.q_mvar[given(et, "p_mw").difference(given(et, "q_mvar"))] != 0).sum())):
             NOTES.warning("%d rows of net.%s have a profile for P but none for Q: Q stays as in the net.", count, et)
         if len(scaled := metered[frame.scaling[metered].to_numpy() != 1]):
-            NOTES.warning("%d rows of net.%s have a scaling: it does not apply to the powers in the profiles.", len(scaled), et)
+            NOTES.warning(
+                "%d rows of net.%s have a scaling: it does not apply to the powers in the profiles.", len(scaled), et
+            )
             for column in powers:
                 if len(rest := scaled.difference(given(et, column))):
                     hold(et, column, frame[column][rest] * frame.scaling[rest])

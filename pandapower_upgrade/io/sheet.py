@@ -72,7 +72,11 @@ class Sheet:
 
 
 def check_size(where: Any, rows: int, columns: int) -> None:
-    for count, limit, what in ((rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns"), (rows * columns, MAX_CELLS, "cells")):
+    for count, limit, what in (
+        (rows, MAX_ROWS, "rows"),
+        (columns, MAX_COLUMNS, "columns"),
+        (rows * columns, MAX_CELLS, "cells"),
+    ):
         if count > limit:
             raise bad_file(where, f"has more than {limit:,} {what}, which is the limit", "Leave out what is not needed")
 
@@ -83,7 +87,9 @@ def split_sheet_name(path: PathLike) -> tuple[PathLike, str | None]:
     return (found[1], found[2]) if found and not os.path.exists(path) else (path, None)
 
 
-def read_sheet(path: PathLike, spelling: Spelling, score: Score, expected: str, max_bytes: int = source.MAX_BYTES) -> Sheet:
+def read_sheet(
+    path: PathLike, spelling: Spelling, score: Score, expected: str, max_bytes: int = source.MAX_BYTES
+) -> Sheet:
     """The content tells the format, whatever the file's name. `expected` is the remedy if no header is found."""
     path, name = split_sheet_name(path)
     file = source.existing(path, max_bytes)
@@ -158,7 +164,9 @@ def _excel(file: Path, name: str | None) -> dict[str, list[Row]]:
     try:
         with warnings.catch_warnings(), file.open("rb") as stream:
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
-            values, formulas = (openpyxl.load_workbook(stream, read_only=True, data_only=flag) for flag in (True, False))
+            values, formulas = (
+                openpyxl.load_workbook(stream, read_only=True, data_only=flag) for flag in (True, False)
+            )
             titles = [sheet.title for sheet in values.worksheets if name or sheet.sheet_state == "visible"]
             if not (chosen := [title for title in titles if name is None or folded(title) == folded(name)]):
                 raise bad_file(file, f"has no sheet {name!r}", f"Name one of {listing(titles)}")

@@ -43,9 +43,7 @@ class Spelling:
             raise bad_argument("encoding", f"{self.encoding!r} is unknown", "Use a name such as cp1250") from None
 
 
-def bad_file(
-    where: Any, problem: str, remedy: str, rows: Iterable[int] = (), column: str | None = None
-) -> InputError:
+def bad_file(where: Any, problem: str, remedy: str, rows: Iterable[int] = (), column: str | None = None) -> InputError:
     return InputError([Finding(str(where), tuple(rows), column, problem, remedy)])
 
 

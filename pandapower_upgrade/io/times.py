@@ -82,7 +82,9 @@ def _from_excel_days(cells: Sequence[Any]) -> list[datetime] | None:
     return [datetime(1899, 12, 30) + timedelta(minutes=round(day * 1440)) for day in days]
 
 
-def read_times(cells: Sequence[Any], rows: Sequence[int], column: str, dayfirst: bool | None, findings: CellFindings) -> list[datetime] | None:
+def read_times(
+    cells: Sequence[Any], rows: Sequence[int], column: str, dayfirst: bool | None, findings: CellFindings
+) -> list[datetime] | None:
     """None if the cells are names, not times."""
     if times := _from_excel_days(cells):
         return times
@@ -124,7 +126,9 @@ def label_times(times: Sequence[datetime], rows: Sequence[int], column: str, fin
         if seen[time] > 1:
             (season := repeated[time.year, time.month > 6]).append(time)
             if seen[time] > 2 or not may_be_clock_change(time) or abs(time - season[0]) >= HOUR:
-                findings.add(row, column, cell=time, problem="appears twice, and not at a clock change", remedy="Keep one")
+                findings.add(
+                    row, column, cell=time, problem="appears twice, and not at a clock change", remedy="Keep one"
+                )
     return labels
 
 

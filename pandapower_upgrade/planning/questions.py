@@ -49,8 +49,8 @@ def _copy_with_options(net: pandapowerNet) -> pandapowerNet:
 
 
 def _plan_again(net: pandapowerNet, first: Plan, restriction: str, settings: dict[str, Any]) -> Plan:
-    inherited = {name: first.settings[name] for name in INHERITED if name in first.settings}
-    found = planner.plan(net, **({"progress": False} | inherited | settings))
+    inherited: dict[str, Any] = {name: first.settings[name] for name in INHERITED if name in first.settings}
+    found = planner.plan(net, **{"progress": False, **inherited, **settings})
     notes = list(dict.fromkeys([*first.notes, *found.notes]))
     return replace(found, settings=found.settings | {"restriction": restriction}, notes=notes)
 
@@ -73,7 +73,12 @@ def next_best_plans(net: pandapowerNet, plan: Plan, count: int = 3, **settings: 
 
 
 def price_without(
-    net: pandapowerNet, plan: Plan, options: int | Iterable[int] | None = None, *, whole_element: bool = False, **settings: Any
+    net: pandapowerNet,
+    plan: Plan,
+    options: int | Iterable[int] | None = None,
+    *,
+    whole_element: bool = False,
+    **settings: Any,
 ) -> pd.DataFrame:
     """What it costs to do without each of these options, by default each measure of the plan.
 
@@ -97,7 +102,9 @@ def price_without(
     return pd.DataFrame(rows, wanted, ["status", "cost", "extra_cost", "extra_at_least", "instead", "plan"])
 
 
-def curtailment_tradeoff(net: pandapowerNet, shares: Iterable[float] = (0, 0.1, 0.2, 0.3), *, limit: str = "power", **settings: Any) -> pd.DataFrame:
+def curtailment_tradeoff(
+    net: pandapowerNet, shares: Iterable[float] = (0, 0.1, 0.2, 0.3), *, limit: str = "power", **settings: Any
+) -> pd.DataFrame:
     """The cheapest plan for each share of the generators' `power` or `energy` that may be curtailed.
 
     A row for each share: `status`, `cost`, `lower_bound`, the number of `measures`, and the `plan` itself.
@@ -115,11 +122,13 @@ def curtailment_tradeoff(net: pandapowerNet, shares: Iterable[float] = (0, 0.1, 
     own, rows = _copy_with_options(net), []
     for share in values.tolist():
         policy = Curtailment(**{"max_power_share": 1.0, "max_energy_share": 1.0, f"max_{limit}_share": share})
-        found = planner.plan(own, **({"progress": False, "policy": policy} | settings))
+        found = planner.plan(own, **{"progress": False, "policy": policy, **settings})
         cost, count = (found.cost, len(found.selected)) if found._works else (np.nan, 0)
         rows.append((found.status, cost, found.lower_bound, count, found))
     index = pd.Index(values, name=f"max_{limit}_share")
-    return pd.DataFrame(rows, index, ["status", "cost", "lower_bound", "measures", "plan"]).astype({"lower_bound": float})
+    return pd.DataFrame(rows, index, ["status", "cost", "lower_bound", "measures", "plan"]).astype(
+        {"lower_bound": float}
+    )
 
 
 def describe(measures: pd.DataFrame) -> str:

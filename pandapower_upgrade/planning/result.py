@@ -117,7 +117,9 @@ class Plan:
     def _summary(self) -> summary.Summary:
         headline = ". ".join(filter(None, [self._headline(), self._proof()]))
         if self.operating_cost and self.investment_cost is not None:
-            headline += f".\nOf that, {amount(self.investment_cost)} is investment and {amount(self.operating_cost)} operation"
+            headline += (
+                f".\nOf that, {amount(self.investment_cost)} is investment and {amount(self.operating_cost)} operation"
+            )
         tables = []
         if len(chosen := self.selected):
             cells = {

@@ -61,9 +61,18 @@ _FIELDS: dict[str, Rule] = {
     "fingerprint": _text,
 }
 _RECORDS: dict[str, dict[str, Rule]] = {
-    "measures": {"option": _whole, "name": _optional(_text), "et": _table, "element": _whole, "changes": _text, "cost": _number, "reason": _text},
+    "measures": {
+        "option": _whole,
+        "name": _optional(_text),
+        "et": _table,
+        "element": _whole,
+        "changes": _text,
+        "cost": _number,
+        "reason": _text,
+    },
     "changes": {"et": _table, "element": _whole, "values": _scalars},
-    "violations": {"scenario": _text, "et": _optional(_table), "element": _optional(_whole), "kind": _text} | dict.fromkeys(("value", "limit"), _optional(_number)),
+    "violations": {"scenario": _text, "et": _optional(_table), "element": _optional(_whole), "kind": _text}
+    | dict.fromkeys(("value", "limit"), _optional(_number)),
     "history": {"time_s": _number, "round": _whole, "lower_bound": _optional(_number), "cost": _optional(_number)},
 }
 

@@ -79,7 +79,8 @@ def worst_violations(violations: pd.DataFrame, title: str = "The worst case of e
 
 def _wrap(text: str, first: str = "", later: str = "") -> str:
     return "\n".join(
-        textwrap.fill(printable(line), WIDTH, initial_indent=first, subsequent_indent=later) for line in text.split("\n")
+        textwrap.fill(printable(line), WIDTH, initial_indent=first, subsequent_indent=later)
+        for line in text.split("\n")
     )
 
 

@@ -39,7 +39,9 @@ def assumptions(net: pandapowerNet, survey: Survey, policy: Any, notes: Iterable
     rows.append(("Model", f"{MODEL} A limit holds to 0.000001 p.u., or that share of the rating."))
     if survey.plan:
         rows.append(("Constraints", _constraints(net)))
-    rows += [(SETTINGS.get(key, key.replace("_", " ").capitalize()), _setting(key, value)) for key, value in settings.items()]
+    rows += [
+        (SETTINGS.get(key, key.replace("_", " ").capitalize()), _setting(key, value)) for key, value in settings.items()
+    ]
     parts = [table(["Item", "Assumption"], rows)]
     if notes := list(dict.fromkeys(notes)):
         parts += [tag("h3", "Inputs and defaults"), bullets(notes)]
@@ -88,7 +90,11 @@ def _outages(net: pandapowerNet) -> list[tuple[str, str]]:
 def _constraints(net: pandapowerNet) -> str:
     stored = schema.table(net, "upgrade_constraint")
     texts = [
-        f"investment at most {amount(row.upper)}" if row.cost_coefficient == 1 else row.name if isinstance(row.name, str) else f"constraint {row.Index}"
+        f"investment at most {amount(row.upper)}"
+        if row.cost_coefficient == 1
+        else row.name
+        if isinstance(row.name, str)
+        else f"constraint {row.Index}"
         for row in stored.itertuples()
     ]
     return ", ".join(["At most one option per element", *([listing(texts)] if texts else [])])
@@ -104,12 +110,25 @@ def _prices(net: pandapowerNet, options: Options) -> Html:
             kind = describe(edit.changes) if name is None else name + (f": {std_type}" if std_type else "")
             rows.append((edit.et, kind, options.cost[edit.option], lengths[edit.row] if edit.et == "line" else np.nan))
     frame = pd.DataFrame(rows, columns=["et", "kind", "cost", "km"])
-    groups = frame.groupby(["et", "kind"], sort=False).agg(n=("cost", "size"), low=("cost", "min"), high=("cost", "max"), cost=("cost", "sum"), km=("km", "sum"))
+    groups = frame.groupby(["et", "kind"], sort=False).agg(
+        n=("cost", "size"), low=("cost", "min"), high=("cost", "max"), cost=("cost", "sum"), km=("km", "sum")
+    )
     shown = [
-        [*row.Index, f"{row.n:,}", amount(row.low), amount(row.high), amount(round(row.cost / row.km)) if row.km else ""]
+        [
+            *row.Index,
+            f"{row.n:,}",
+            amount(row.low),
+            amount(row.high),
+            amount(round(row.cost / row.km)) if row.km else "",
+        ]
         for row in groups.head(MAX_OPTION_KINDS).itertuples()
     ]
     header = ["Table", "Option", "On offer", "Lowest cost", "Highest cost", "Mean per km"]
     hidden = len(groups) - len(shown)
     more = tag("p", f"And {hidden:,} more kinds of option.") if hidden else None
-    return join(tag("h3", "Options and prices"), tag("p", "Costs are in the currency of the price list."), table(header, shown, header[2:]), more)
+    return join(
+        tag("h3", "Options and prices"),
+        tag("p", "Costs are in the currency of the price list."),
+        table(header, shown, header[2:]),
+        more,
+    )

@@ -16,38 +16,49 @@ from pandapower_upgrade.report.survey import State, Survey
 from pandapower_upgrade.tables.schema import numbers
 
 NO_LENGTH_KM = 1e-9  # a sparse graph takes 0 for no edge
-MAX_CURVE_POINTS = 600
+MAX_CURVE_POINTS, MAX_LEVELS = 600, 4
 
 
 def draw_voltages(survey: Survey) -> Figure:
-    figure, axes = style.panels(len(survey.states), 3.8, sharex=True, sharey=True)
-    buses = survey.study.monitors.buses
-    for axis, (title, state) in zip(axes, survey.states.items(), strict=True):
-        km, pairs = _feeders(survey, state)
-        sides = [(state.upper, style.ORANGE, "highest of each bus"), (state.lower, style.BLUE, "lowest of each bus")]
-        for side, colour, label in sides if state.solved.sum() > 1 else [(state.upper, style.BLUE, "voltage")]:
-            points = np.stack([km, side.extreme[:buses]], axis=1)
-            style.strokes(axis, points[pairs], color=colour, linewidth=1.2 if buses < 1000 else 0.5, label=label)
-        for side in (state.upper, state.lower):
-            broken = np.stack([km, side.value[:buses]])[:, side.broken[:buses]]
-            if broken.size:
-                axis.plot(*broken, ".", color=style.RED, markersize=5 if buses < 1000 else 2, label="beyond its limit")
-            _limits(axis, side.limit[:buses])
-        style.title(axis, title)
-        axis.set_xlabel("Distance from the source (km)")
-    axes[0].set_ylabel("Voltage (p.u.)")
+    """A row of panels for each voltage level that has lines."""
+    net, columns = survey.net, len(survey.states)
+    kv = numbers(net.bus.vn_kv)
+    with_lines = np.unique(kv[net.bus.index.get_indexer(net.line.from_bus)])[::-1][-MAX_LEVELS:]
+    levels = [(f", {level:g} kV", kv == level) for level in with_lines]
+    levels = levels if len(levels) > 1 else [("", np.ones(len(kv), dtype=bool))]
+    figure, axes = style.panels(columns, 0.7 + 3 * len(levels), len(levels), sharex="row", sharey="row")
+    for column, (title, state) in enumerate(survey.states.items()):
+        km, pairs = _feeders(survey, state, across_levels=len(levels) == 1)
+        for axis, (level, members) in zip(axes[column::columns], levels, strict=True):
+            _draw_profile(axis, state, km, pairs[members[pairs].all(axis=1)], np.flatnonzero(members))
+            style.title(axis, title + level)
+            axis.set(xlabel="Distance from the infeed (km)", ylabel="" if column else "Voltage (p.u.)")
     style.legend(figure)
     return figure
 
 
+def _draw_profile(axis: Any, state: State, km: Floats, pairs: Ints, buses: Ints) -> None:
+    sides = [(state.upper, style.ORANGE, "highest of each bus"), (state.lower, style.BLUE, "lowest of each bus")]
+    for side, colour, label in sides if state.solved.sum() > 1 else [(state.upper, style.BLUE, "voltage")]:
+        points = np.stack([km, side.extreme[: len(km)]], axis=1)
+        style.strokes(axis, points[pairs], color=colour, linewidth=1.2 if len(buses) < 1000 else 0.5, label=label)
+    for side in (state.upper, state.lower):
+        if len(broken := buses[side.broken[buses]]):
+            size = 5 if len(buses) < 1000 else 1.5
+            axis.plot(km[broken], side.value[broken], ".", color=style.RED, markersize=size, label="beyond its limit")
+        _limits(axis, side.limit[buses])
+    if not state.solved.any():
+        axis.text(0.5, 0.5, "no operating point", ha="center", color=style.RED, transform=axis.transAxes)
+
+
 def _limits(axis: Any, limits: Floats) -> None:
-    """The most common ones."""
+    """The one that most elements have."""
     values, counts = np.unique(limits[(limits > 0.5) & np.isfinite(limits)].round(6), return_counts=True)
-    for value in values[np.argsort(-counts)[:2]]:
-        axis.axhline(value, color=style.RED, linestyle="--", linewidth=0.8, label="limit")
+    if len(values):
+        axis.axhline(values[counts.argmax()], color=style.RED, linestyle="--", linewidth=0.8, label="usual limit")
 
 
-def _feeders(survey: Survey, state: State) -> tuple[Floats, Ints]:
+def _feeders(survey: Survey, state: State, *, across_levels: bool) -> tuple[Floats, Ints]:
     """Each bus's distance from a source along the lines, and the pairs of buses that a branch joins."""
     circuit = survey.study.variants[0].circuit(state.selected)
     branches, units = circuit.branches, circuit.units
@@ -57,7 +68,11 @@ def _feeders(survey: Survey, state: State) -> tuple[Floats, Ints]:
     ends = np.sort(np.stack([branches.from_node, branches.to_node], axis=1)[order], axis=1)
     ends, shortest = np.unique(ends, axis=0, return_index=True)
     graph = sparse.csr_matrix((length[order][shortest], tuple(ends.T)), shape=(circuit.size, circuit.size))
-    km = dijkstra(graph, False, units.node[units.active & (units.role == SLACK)], min_only=True)
+    sources = units.node[units.active & (units.role == SLACK)]
+    km = dijkstra(graph, False, sources, min_only=True)
+    if not across_levels:  # start anew behind each transformer
+        steps = ends[circuit.nodes.vn_kv[ends[:, 0]] != circuit.nodes.vn_kv[ends[:, 1]]].ravel()
+        km = np.where(np.isfinite(km), dijkstra(graph, False, np.r_[sources, steps], min_only=True), np.inf)
     bus_of_node = np.full(circuit.size, -1)
     bus_of_node[circuit.node_of_bus] = np.arange(len(circuit.node_of_bus))
     pairs = bus_of_node[ends]

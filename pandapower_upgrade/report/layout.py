@@ -48,7 +48,9 @@ def layout(net: pandapowerNet) -> Layout:
     paths = {et: list(points[pairs]) for et, pairs in ends.items()}
     if not generated and "geo" in net.line:
         routes = map(_coordinates, net.line.geo)
-        paths["line"] = [route if len(route) > 1 else direct for route, direct in zip(routes, paths["line"], strict=True)]
+        paths["line"] = [
+            route if len(route) > 1 else direct for route, direct in zip(routes, paths["line"], strict=True)
+        ]
     scale = np.array([1.0 if generated else _width_of_a_degree(points), 1.0])
     return Layout(points * scale, {et: [path * scale for path in rows] for et, rows in paths.items()}, generated)
 

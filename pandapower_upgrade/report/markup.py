@@ -19,7 +19,9 @@ class Html(str):
 
 
 def join(*parts: Any) -> Html:
-    return Html("".join(part if isinstance(part, Html) else escape(printable(part)) for part in parts if part is not None))
+    return Html(
+        "".join(part if isinstance(part, Html) else escape(printable(part)) for part in parts if part is not None)
+    )
 
 
 def tag(name: str, *content: Any, css: str | None = None, **attributes: Any) -> Html:
@@ -36,10 +38,14 @@ def bullets(items: Iterable[Any]) -> Html:
     return tag("ul", *(tag("li", item) for item in items))
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]], numeric: Collection[str] = (), foot: Sequence[Any] = ()) -> Html:
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[Any]], numeric: Collection[str] = (), foot: Sequence[Any] = ()
+) -> Html:
     def line(kind: str, cells: Sequence[Any]) -> Html:
         pairs = zip(header, cells, strict=True)
-        return Html(tag("tr", *(tag(kind, cell, css="number" if name in numeric else None) for name, cell in pairs)) + "\n")
+        return Html(
+            tag("tr", *(tag(kind, cell, css="number" if name in numeric else None) for name, cell in pairs)) + "\n"
+        )
 
     body = tag("tbody", *(line("td", row) for row in rows), line("th", foot) if foot else None)
     return tag("div", tag("table", tag("thead", line("th", header)), body), css="table")

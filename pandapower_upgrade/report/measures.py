@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,18 @@ from pandapower_upgrade.planning.summary import worst_of_each_limit
 from pandapower_upgrade.tables.edits import Edit, describe
 from pandapower_upgrade.tables.options import Options
 
-_SWITCHING = {("in_service", True): "put into service", ("in_service", False): "take out of service", ("closed", True): "close", ("closed", False): "open"}
+_SWITCHING = {
+    ("in_service", True): "put into service",
+    ("in_service", False): "take out of service",
+    ("closed", True): "close",
+    ("closed", False): "open",
+}
 
 
 def write_measures(net: pandapowerNet, plan: Plan, path: PathLike) -> None:
-    """Write the measures to an .xlsx or a .csv file. A workbook also gets the result and the limits that still break."""
+    """Write the measures to an .xlsx or a .csv file. A workbook also gets the result, and the limits that break."""
     inputs, selected = inputs_of(net, plan)
-    table = measure_table(net, plan, inputs.options, selected)
+    table = measure_table(net, in_order(plan), inputs.options, selected)
     result = {"result": plan._headline(), "proof": plan._proof(), "message": plan.message, "status": plan.status}
     result |= {name: getattr(plan, name) for name in ("cost", "lower_bound", "gap")} | plan.settings
     rows = [*result.items(), *(("note", note) for note in plan.notes)]
@@ -34,6 +40,11 @@ def write_measures(net: pandapowerNet, plan: Plan, path: PathLike) -> None:
     if len(plan.violations):
         sheets["violations"] = violation_table(net, plan.violations)
     write_tables(path, sheets)
+
+
+def in_order(plan: Plan) -> Plan:
+    """With the measures in the order in which maps and tables number them."""
+    return replace(plan, selected=plan.selected.sort_values(["et", "element"], kind="stable"))
 
 
 def measure_table(net: pandapowerNet, plan: Plan, options: Options, selected: np.ndarray) -> pd.DataFrame:
@@ -55,7 +66,9 @@ def measure_table(net: pandapowerNet, plan: Plan, options: Options, selected: np
 def violation_table(net: pandapowerNet, violations: pd.DataFrame) -> pd.DataFrame:
     """The worst case of each limit."""
     worst = worst_of_each_limit(violations)
-    names = [None if pd.isna(et) else _name(net, et, element) for et, element in zip(worst.et, worst.element, strict=True)]
+    names = [
+        None if pd.isna(et) else _name(net, et, element) for et, element in zip(worst.et, worst.element, strict=True)
+    ]
     worst.insert(worst.columns.get_loc("element") + 1, "element_name", pd.Series(names, worst.index, object))
     return worst
 

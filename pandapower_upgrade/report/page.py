@@ -24,6 +24,7 @@ from pandapower_upgrade.report.markup import Html, join, picture, tag
 from pandapower_upgrade.report.survey import Survey, survey
 
 SECURITY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+ASSUMED_PRICES = "The prices are the built-in assumptions, not quotes. Plan with your own before you spend money."
 
 
 class Decision(NamedTuple):
@@ -56,10 +57,10 @@ def write_report(
     seen = survey(net, result, policy)
     decision = _decide(result, seen) if isinstance(result, Plan) else _judge(result, seen)
     parts = [sections.measures(seen), _violations(net, result), sections.margins(seen)]
-    if isinstance(result, Plan):
-        parts.append(None if alternatives is None else sections.alternatives(result, alternatives))
-        parts.append(None if prices is None else sections.prices(result, prices))
-        parts.append(sections.search(result, len(seen.study.options)))
+    if plan := seen.plan:
+        parts.append(None if alternatives is None else sections.alternatives(plan, alternatives))
+        parts.append(None if prices is None else sections.prices(plan, prices))
+        parts.append(sections.search(plan, len(seen.study.options)))
     parts.append(None if tradeoff is None else sections.tradeoff(tradeoff))
     parts.append(assumptions(net, seen, policy, [*([notes] if isinstance(notes, str) else notes), *result.notes]))
     kind = "Grid upgrade plan" if isinstance(result, Plan) else "Grid check"
@@ -93,7 +94,7 @@ def _judge(check: Check, seen: Survey) -> Decision:
 
 def _decide(plan: Plan, seen: Survey) -> Decision:
     measures, total = counted(len(plan.selected), "measure"), amount(plan.selected.cost.sum())
-    today = "" if seen.before.holds.all() else f"As the grid is, limits break in {_breaking(seen)}. "
+    today = "" if seen.before.holds.all() else f"Without upgrades, limits break in {_breaking(seen)}. "
     proof = f" {plan._proof()}." if plan._proof() else ""
     figures = {"Status": "partial" if plan.partial else plan.status}
     if plan._works:
@@ -110,7 +111,7 @@ def _decide(plan: Plan, seen: Survey) -> Decision:
         tone = "good" if plan.status == "optimal" else "open"
         if not len(plan.selected):
             return Decision(tone, "Nothing needs to be built", plan.message, figures)
-        text = f"{today}With the plan: {plan.message[:1].lower()}{plan.message[1:]}{proof}"
+        text = f"{today}{plan.message.replace('All limits', 'With the plan, all limits', 1)}{proof}"
         return Decision(tone, f"Build {measures} for {total}", text, figures)
     if plan.partial:
         tone, headline = "bad", f"Partial plan: {measures} for {total}, and limits still break"
@@ -125,6 +126,10 @@ def _decide(plan: Plan, seen: Survey) -> Decision:
         "unknown": " Allow the search more time, or offer more options.",
     }
     return Decision(tone, headline, f"{today}{plan.message}{proof}{advice.get(plan.status, '')}", figures)
+
+
+def _has_assumed_prices(plan: Plan) -> bool:
+    return len(plan.selected) > 0 and any("built-in catalogue" in note for note in plan.notes)
 
 
 def _page(title: str, decision: Decision, seen: Survey, details: Html) -> str:
@@ -145,6 +150,7 @@ def _page(title: str, decision: Decision, seen: Survey, details: Html) -> str:
         tag("h1", decision.headline),
         tag("p", decision.text),
         tag("dl", *figures, css="figures"),
+        tag("p", ASSUMED_PRICES, css="warning") if seen.plan and _has_assumed_prices(seen.plan) else None,
         picture(draw_map(seen), "Map of the grid"),
         details,
         tag("footer", f"Made with {versions}. Fingerprint of the grid: {fingerprint(seen.net)[:16]}."),

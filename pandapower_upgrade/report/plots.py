@@ -44,7 +44,6 @@ def plot_history(plan: Plan) -> Figure:
     for column, colour, label in (("cost", style.GREEN, "best plan"), ("lower_bound", style.BLUE, "proven bound")):
         if plan.history[column].notna().any():
             axis.step(plan.history.time_s, plan.history[column], ".-", where="post", color=colour, label=label)
-    axis.set_xlim(left=0)
     style.legend(figure)
     return figure
 

@@ -15,6 +15,7 @@ from pandapower_upgrade.planning.result import Plan
 from pandapower_upgrade.planning.summary import amount, counted, rounded_down
 from pandapower_upgrade.report import plots
 from pandapower_upgrade.report.curves import draw_durations, draw_voltages
+from pandapower_upgrade.report.grid_map import draw_map, is_crowded
 from pandapower_upgrade.report.markup import Html, join, picture, section, table, tag
 from pandapower_upgrade.report.measures import measure_table, violation_table
 from pandapower_upgrade.report.survey import Side, State, Survey
@@ -54,7 +55,8 @@ def measures(survey: Survey) -> Html | None:
     km = f"{frame.length_km.sum():,.3f}" if frame.length_km.notna().any() else ""
     total, width = ["", "Total", "", km, amount(frame.cost.sum()), ""], 6 if frame.reason.any() else 5
     shown = table(header[:width], [row[:width] for row in rows], ("No.", "Length (km)", "Cost"), total[:width])
-    return section(survey.plan._selection_title(), shown)
+    large = picture(draw_map(survey, large=True), "Map of the measures") if is_crowded(survey) else None
+    return section(survey.plan._selection_title(), shown, large)
 
 
 def violations(net: pandapowerNet, found: pd.DataFrame, title: str, remark: str) -> Html | None:
@@ -66,7 +68,14 @@ def violations(net: pandapowerNet, found: pd.DataFrame, title: str, remark: str)
         form = "{:.1f} %" if row.kind == "max_loading_percent" else "{:.4f} p.u."
         values = ["" if pd.isna(row.value) else form.format(number) for number in (row.value, row.limit)]
         element = "the whole grid" if pd.isna(row.et) else _two_lines(f"{row.et} {row.element}", row.element_name)
-        rows.append([KINDS.get(row.kind, row.kind), element, *values, _two_lines(row.scenario, getattr(row, "contingency", None))])
+        rows.append(
+            [
+                KINDS.get(row.kind, row.kind),
+                element,
+                *values,
+                _two_lines(row.scenario, getattr(row, "contingency", None)),
+            ]
+        )
     if len(shown) < len(worst):
         remark += f" Of {len(worst):,} limits, the worst {MAX_VIOLATIONS} of each kind are listed."
     header = ["Problem", "Element", "Value", "Limit", "Worst scenario"]
@@ -76,9 +85,12 @@ def violations(net: pandapowerNet, found: pd.DataFrame, title: str, remark: str)
 def _kinds(survey: Survey, state: State) -> list[tuple[str, Side, np.ndarray]]:
     monitors = survey.study.monitors
     everything, first_trafo = np.arange(len(monitors)), monitors.first["trafo"]
+    circuit = survey.study.variants[0].as_it_is
+    # The voltage of an external grid is an input, and no margin that a plan leaves.
+    given = np.isin(circuit.node_of_bus, circuit.units.node[circuit.units.active & (circuit.units.et == "ext_grid")])
     return [
-        ("Highest voltage", state.upper, everything[: monitors.buses]),
-        ("Lowest voltage", state.lower, everything[: monitors.buses]),
+        ("Highest voltage", state.upper, np.flatnonzero(~given | state.upper.broken[: monitors.buses])),
+        ("Lowest voltage", state.lower, np.flatnonzero(~given | state.lower.broken[: monitors.buses])),
         ("Line loading", state.upper, everything[monitors.buses : first_trafo]),
         ("Transformer loading", state.upper, everything[first_trafo:]),
     ]
@@ -112,19 +124,24 @@ def _tightest(survey: Survey) -> Html:
         scale, digits, unit = (1, 4, "p.u.") if "voltage" in kind else (100, 1, "%")
         nearest = monitors[np.argsort(side.margin[monitors].round(9), kind="stable")[:TIGHTEST]]
         for rank, at in enumerate(nearest[np.isfinite(side.margin[nearest])]):
-            margin = side.margin[at] if side.broken[at] else max(side.margin[at], 0)
+            margin = side.margin[at] if side.broken[at] else abs(side.margin[at])
             values = [*([old.value[at]] if survey.after else []), side.value[at], side.limit[at], margin]
             *texts, left = ["–" if np.isnan(value) else f"{scale * value:.{digits}f}" for value in values]
             left = tag("span", left, css="broken" if side.broken[at] else None)
             name = survey.study.scenarios.names[side.scenario[at]]
             rows.append(["" if rank else f"{kind} ({unit})", survey.labels[at], *texts, left, name])
     numeric = [*survey.states, "Limit", "Margin"]
-    return join(tag("h3", "The elements nearest to their limits"), table(["", "Element", *numeric, "Scenario"], rows, numeric))
+    return join(
+        tag("h3", "The elements nearest to their limits"), table(["", "Element", *numeric, "Scenario"], rows, numeric)
+    )
 
 
 def _curves(survey: Survey) -> Html:
     caption = "Each line follows a feeder. A bus's highest and lowest voltage may come from any scenario."
-    parts = [tag("h3", "Voltage along the feeders"), picture(draw_voltages(survey), "Voltage along the feeders", caption)]
+    parts = [
+        tag("h3", "Voltage along the feeders"),
+        picture(draw_voltages(survey), "Voltage along the feeders", caption),
+    ]
     if len(survey.study.scenarios) >= MIN_SERIES:
         caption = "The worst value in the grid in each scenario, sorted."
         parts += [tag("h3", "Duration curves"), picture(draw_durations(survey), "Duration curves", caption)]
@@ -157,9 +174,17 @@ def alternatives(plan: Plan, others: Sequence[Plan]) -> Html:
 
 
 def prices(plan: Plan, frame: pd.DataFrame) -> Html:
-    names = {option: f"no.\xa0{at}, {row.et}\xa0{row.element}" for at, (option, row) in enumerate(plan.selected.iterrows(), start=1)}
+    names = {
+        option: f"no.\xa0{at}, {row.et}\xa0{row.element}"
+        for at, (option, row) in enumerate(plan.selected.iterrows(), start=1)
+    }
     rows = [
-        [names.get(option, f"option {option}"), _cost(row.status, row.extra_cost), _bound(row.extra_at_least), row.instead]
+        [
+            names.get(option, f"option {option}"),
+            _cost(row.status, row.extra_cost),
+            _bound(row.extra_at_least),
+            row.instead,
+        ]
         for option, row in frame.iterrows()
     ]
     header = ["Without", "Extra cost", "Proven at least", "Builds instead"]
@@ -169,7 +194,12 @@ def prices(plan: Plan, frame: pd.DataFrame) -> Html:
 def tradeoff(frame: pd.DataFrame) -> Html:
     header = [f"Curtailment allowed (of {plots.curtailed(frame)})", "Cost", "Proven bound", "Measures"]
     rows = [
-        [f"{100 * share:g} %", _cost(row.status, row.cost), _bound(row.lower_bound), "" if pd.isna(row.cost) else row.measures]
+        [
+            f"{100 * share:g} %",
+            _cost(row.status, row.cost),
+            _bound(row.lower_bound),
+            "" if pd.isna(row.cost) else row.measures,
+        ]
         for share, row in frame.iterrows()
     ]
     curve = picture(plots.plot_tradeoff(frame), "Cost against the curtailment allowed")
@@ -178,14 +208,17 @@ def tradeoff(frame: pd.DataFrame) -> Html:
 
 def search(plan: Plan, option_count: int) -> Html:
     if plan.status == "infeasible":
-        text = f"The search proved that no combination of the {counted(option_count, 'option')} on offer holds all limits."
+        text = (
+            f"The search proved that no combination of the {counted(option_count, 'option')} on offer holds all limits."
+        )
     else:
         text = (
             f"The search covers every combination of the {counted(option_count, 'option')} on offer. It drops a "
             "combination only with a proof that it breaks a limit, or cannot be cheaper than the bound."
         )
-    if plan._works and plan.gap is not None:
-        text += f" No other plan can save more than {plan.gap:.2%} of this one's cost."
+    if plan._works and plan.cost is not None and plan.lower_bound is not None:
+        saving = -rounded_down(plan.lower_bound - plan.cost)
+        text += f" Another plan could save {amount(saving)} at most." if saving > 0 else " No other plan is cheaper."
     text += " The proof covers these options, prices and scenarios, and nothing else."
     drawn = len(plan.history) > 1 and (plan.history[["cost", "lower_bound"]] > 0).any(axis=None)
     curve = picture(plots.plot_history(plan), "Cost and bound over time") if drawn else None

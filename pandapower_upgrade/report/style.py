@@ -24,9 +24,9 @@ class Picture(Figure):
         return content.getvalue()
 
 
-def panels(count: int, height: float, **sharing: bool) -> tuple[Figure, list[Any]]:
+def panels(count: int, height: float, rows: int = 1, **sharing: Any) -> tuple[Figure, list[Any]]:
     figure = Picture(figsize=(WIDTH, height), layout="constrained")
-    axes = list(figure.subplots(1, count, squeeze=False, **sharing)[0])
+    axes = list(figure.subplots(rows, count, squeeze=False, **sharing).flat)
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
         axis.spines[["left", "bottom"]].set_color(GREY)

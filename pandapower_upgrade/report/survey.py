@@ -19,6 +19,7 @@ from pandapower_upgrade.planning.checking import Check
 from pandapower_upgrade.planning.questions import inputs_of
 from pandapower_upgrade.planning.result import Plan
 from pandapower_upgrade.policies.policy import Policy, load
+from pandapower_upgrade.report.measures import in_order
 from pandapower_upgrade.tables.inputs import read_inputs
 
 
@@ -116,7 +117,7 @@ def survey(net: pandapowerNet, result: Plan | Check | None, policy: Any = None) 
     operator = Policy(load(policy), study)
     before, after = State(operator, study.nothing), State(operator, selected) if selected.any() else None
     _check_agreement(not result._works or (after or before).holds.all())
-    return Survey(study, result, before, after)
+    return Survey(study, in_order(result), before, after)
 
 
 def _check_agreement(agrees: Any) -> None:
