@@ -24,3 +24,4 @@ def test_the_demo_is_optimal(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0
     assert capsys.readouterr().out.startswith("Optimal")
+    assert "<h1>Build " in (tmp_path / "demo-report.html").read_text("utf-8")

@@ -209,7 +209,7 @@ def test_a_meter_reading_is_not_scaled_again(net, save, caplog):
     net.load["scaling"] = 0.5
     read(net, save([["case", "School [kW]"], ["peak", 30]]))
     read_scenarios(net, Findings()).apply(net, 0)
-    pp.runpp(net)
+    pp.runpp(net, numba=False)
     np.testing.assert_allclose(net.res_load[["p_mw", "q_mvar"]], [[0.01, 0.0025], [0.03, 0.0025], [0.01, 0.0025]])
     assert "scaling" in caplog.text
 
@@ -246,6 +246,8 @@ REFUSED = [
     (PROFILE, "case,School [kW]\na,\nb,1", "row 2: the row has no values"),
     (PROFILE, "case,School [kW]\na,1,5", "row 2: '5' stands right of the last column"),
     (PROFILE, 'case,School [kW]\na,1\n"b,2\nc,3', "row 3: a quotation mark is never closed"),
+    (PROFILE, "case,School [kW]\na,1\nTotal,1", "row 3.*looks like a sum"),
+    (PRICES, "et,add_parallel,cost\ntrafo,1,5\n\net,add_parallel,cost,name\nline,1,5,x", "row 4"),
     (PROFILE, "case,School [kWh]\na,1", "is an energy"),
     (PROFILE, "case,School [kW]\n", "no rows"),
     (PROFILE, "", "no header"),

@@ -89,7 +89,8 @@ class Elements:
 
     def not_one(self, found: Iterable[Element], text: str, tables: Iterable[str]) -> BadCell:
         if found := sorted(found):
-            remedy = f"Write the table and the index, as in '{found[0][0]} index {found[0][1]}'"
+            et, index = found[0]
+            remedy = f"Say which, as in '{et} index {index}', or '{et} name' and then a name that is unique"
             return BadCell(f"is ambiguous: it fits {listing(f'{et} {index}' for et, index in found)}", remedy)
         names = [str(name) for et in tables for name in self.net[et].name.dropna()[:2000]]
         by_folded = {folded(name): name for name in names}

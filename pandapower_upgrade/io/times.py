@@ -137,6 +137,8 @@ def label_names(cells: Sequence[Any], rows: Sequence[int], column: str, findings
     for row, name in zip(rows, names, strict=True):
         if not name:
             findings.add(row, column, None, "the row has no time or name", "Fill it in")
+        elif name.casefold() in ("total", "sum", "summe", "gesamt"):
+            findings.add(row, column, name, "looks like a sum, not a scenario", "Delete the row, or rename it")
         elif name in seen:
             findings.add(row, column, name, "appears twice", "Give each row its own time or name")
         seen.add(name)

@@ -140,7 +140,7 @@ def _read(path: PathLike) -> dict[str, Any]:
         return fields
 
     try:
-        content = json.loads(source.read_text(source.existing(path, MAX_BYTES)), object_pairs_hook=unique)
+        content = json.loads(source.read_text(source.existing(path, MAX_BYTES), "utf-8"), object_pairs_hook=unique)
     except json.JSONDecodeError as error:
         raise bad_file(path, f"is no JSON ({error.msg})", again, [error.lineno], str(error.colno)) from None
     except (RecursionError, ValueError):

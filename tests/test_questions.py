@@ -1,0 +1,69 @@
+"""The questions that follow a plan, against brute force with runpp."""
+
+import copy
+from itertools import product
+
+import numpy as np
+import pandapower as pp
+import pytest
+from nets import lv_feeder
+from pandapower.toolbox import nets_equal
+
+OFFERS = [(0, 2, 100), (0, 3, 170), (1, 2, 65), (1, 3, 121), (2, 2, 32)]  # line, circuits, cost
+LOWEST = 0.915
+
+
+@pytest.fixture(scope="module")
+def working():
+    """Every selection that works, with its cost, the cheapest first."""
+    net, found = lv_feeder(), []
+    for choice in product([None, 0, 1], [None, 2, 3], [None, 4]):
+        options = {option for option in choice if option is not None}
+        net.line["parallel"] = [1 if option is None else OFFERS[option][1] for option in choice]
+        pp.runpp(net, numba=False)
+        if net.res_bus.vm_pu.min() >= LOWEST:
+            found.append((sum(OFFERS[option][2] for option in options), options))
+    return sorted(found, key=lambda pair: pair[0])
+
+
+@pytest.fixture
+def net(feeder):
+    feeder.bus["min_vm_pu"] = LOWEST
+    for line, circuits, cost in OFFERS:
+        pp.upgrade.create_option(feeder, "line", line, cost, parallel=circuits)
+    return feeder
+
+
+def test_the_next_best_plans_are_the_minimal_ones_in_order(net, working):
+    minimal = [(cost, options) for cost, options in working if not any(other < options for _, other in working)]
+    plan = pp.upgrade.plan(net, gap=0)
+    before = copy.deepcopy(net)
+    others = pp.upgrade.next_best_plans(net, plan, count=20)
+    assert len(minimal) > 2
+    assert [(found.cost, set(found.selected.index)) for found in [plan, *others]] == minimal
+    assert nets_equal(before, net)
+    assert "No plan costs less" not in str(others[0])
+    others[0].apply(net)
+    assert pp.upgrade.check(net).ok
+
+
+@pytest.mark.parametrize("whole_element", [False, True])
+def test_the_price_of_doing_without_each_measure(net, working, whole_element):
+    plan = pp.upgrade.plan(net, gap=0)
+    prices = pp.upgrade.price_without(net, plan, whole_element=whole_element)
+    assert list(prices.index) == list(plan.selected.index)
+    for option, row in prices.iterrows():
+        banned = {k for k, offer in enumerate(OFFERS) if k == option or (whole_element and offer[0] == OFFERS[option][0])}
+        extra = min((cost for cost, options in working if not options & banned), default=np.inf) - plan.cost
+        assert row.extra_at_least == pytest.approx(extra)
+        assert row.extra_cost == extra if np.isfinite(extra) else row.status == "infeasible"
+
+
+def test_questions_on_a_bare_net_use_the_same_catalogue(feeder):
+    plan = pp.upgrade.plan(feeder)
+    (row,) = pp.upgrade.price_without(feeder, plan, plan.selected.index[0]).itertuples()
+    assert row.extra_cost > 0
+    assert row.Index not in row.plan.selected.index
+    assert "upgrade_option" not in feeder
+    with pytest.raises(pp.upgrade.InputError, match="no such option"):
+        pp.upgrade.price_without(feeder, plan, 999)

@@ -1,0 +1,150 @@
+"""The plots, the HTML report and the spreadsheet."""
+
+import copy
+import csv
+import re
+import shutil
+import subprocess
+from html import unescape
+
+import numpy as np
+import openpyxl
+import pandapower as pp
+import pandas as pd
+import pytest
+from nets import double_each_line, empty_net, lv_feeder
+
+from pandapower_upgrade.errors import InputError
+from pandapower_upgrade.report.layout import layout
+
+BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+MARKUP, FORMULA = '<script>console.log("ran")</script><img src=x>$\\frac$', "=1+1"
+SCALINGS = np.linspace(0.2, 1.1, 30)
+
+
+@pytest.fixture(scope="module")
+def planned():
+    net = lv_feeder()
+    net.name, net.line["name"], net.bus["name"] = MARKUP, FORMULA, MARKUP
+    pp.upgrade.create_options(net, "line", net.line.index, [12_500, 20_000, 30_000], name=MARKUP, parallel=2)
+    names = [f"{MARKUP} {k}" for k in range(len(SCALINGS))]
+    pp.upgrade.create_scenarios(net, {("load", "scaling"): pd.DataFrame(dict.fromkeys(range(3), SCALINGS), names)})
+    return net, pp.upgrade.plan(net)
+
+
+def at_peak(net, plan=None):
+    net = copy.deepcopy(net)
+    if plan:
+        plan.apply(net)
+    net.load["scaling"] = SCALINGS[-1]
+    pp.runpp(net, numba=False)
+    return net
+
+
+def words(page):
+    return " ".join(unescape(re.sub(r"<style>.*?</style>|<[^>]*>", " ", page, flags=re.DOTALL)).split())
+
+
+def report(net, result, tmp_path, **more):
+    pp.upgrade.write_report(net, result, tmp_path / "report.html", **more)
+    return words((tmp_path / "report.html").read_text("utf-8"))
+
+
+def drawn(axis, label):
+    return next(line for line in axis.lines if line.get_label() == label).get_xydata()
+
+
+def test_the_plots_show_what_runpp_finds(planned):
+    net, plan = planned
+    solved = [at_peak(net), at_peak(net, plan)]
+    for axis, state in zip(pp.upgrade.plot_voltages(net, plan).axes, solved, strict=True):
+        points = drawn(axis, "lowest of each bus")
+        expected = np.c_[[0, 0, 0.25, 0.45, 0.6], state.res_bus.vm_pu]
+        np.testing.assert_allclose(np.unique(points[~np.isnan(points[:, 0])], axis=0), expected, atol=1e-6)
+    loading = pp.upgrade.plot_durations(net, plan).axes[2]
+    for label, state in zip(["As it is", "With the plan"], solved, strict=True):
+        curve = drawn(loading, label)
+        assert curve[0, 1] == pytest.approx(state.res_line.loading_percent.max())
+        assert (np.diff(curve[:, 1]) <= 0).all()
+        assert (curve[0, 0], curve[-1, 0]) == (0, 100)
+    before, after = pp.upgrade.plot_grid(net, plan).axes
+    assert len(drawn(before, "voltage too low")) == (solved[0].res_bus.vm_pu < 0.9).sum()
+    assert len(drawn(after, "line upgraded")) == 3 * len(plan.selected)
+    assert drawn(pp.upgrade.plot_history(plan).axes[0], "best plan")[-1, 1] == plan.cost
+
+
+@pytest.mark.parametrize("coordinates", ["none", "some", "all"])
+def test_every_bus_gets_a_place(coordinates):
+    net = empty_net()
+    buses = pp.create_buses(net, 7, 20, index=[9, 3, 5, 1, 7, 8, 20])
+    pp.create_ext_grid(net, 5)
+    pp.create_lines(net, [9, 3, 5, 1, 7, 9], [3, 5, 1, 7, 8, 7], 1, "NAYY 4x50 SE")
+    known = {"none": 0, "some": 5, "all": 7}[coordinates]
+    net.bus["geo"] = [f'{{"coordinates": [{k}, {k * k}]}}' if k < known else None for k in range(len(buses))]
+    places = layout(net)
+    assert places.generated == (coordinates == "none")
+    assert np.isfinite(places.points).all()
+    assert places.points[:known].tolist() == [[k, k * k] for k in range(known)]
+    assert len(np.unique(places.points, axis=0)) == (known or 7)
+
+
+@pytest.mark.skipif(BROWSER is None, reason="needs Chromium")
+def test_the_report_in_a_browser_without_network(planned, tmp_path):
+    net, plan = planned
+    pp.upgrade.write_report(net, plan, page := tmp_path / "report.html")
+    # A frame around the report shows that the console is really heard.
+    (tmp_path / "frame.html").write_text(
+        "<iframe src=report.html onload='const d = this.contentDocument; console.log(\"heard\");"
+        'document.body.textContent = [...d.images].filter(i => i.naturalWidth).length + " of " + d.images.length'
+        '+ " pictures, " + d.scripts.length + " scripts. " + d.body.innerText\'></iframe>'
+    )
+    flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --no-proxy-server --dump-dom"
+    flags += " --allow-file-access-from-files --enable-logging=stderr --no-first-run"
+    offline, profile = "--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"
+    command = [BROWSER, *flags.split(), offline, profile, (tmp_path / "frame.html").as_uri()]
+    run = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True)
+    console = [line for line in run.stderr.splitlines() if ":CONSOLE" in line]
+    assert len(console) == 1
+    assert '"heard"' in console[0]
+    shown = words(run.stdout)
+    assert "4 of 4 pictures, 0 scripts" in shown
+    assert "Build 1 measure for 12,500" in shown
+    assert "No plan costs less than 12,500" in shown
+    assert f"Without it, bus 4 falls to {at_peak(net).res_bus.vm_pu[4]:.4f}" in shown
+    lowest = at_peak(net, plan).res_bus.vm_pu[4]
+    assert f"{lowest:.4f} 0.9000 {lowest - 0.9:.4f}" in shown
+    assert all(text in shown for text in [MARKUP, *plan.notes])
+    assert not re.search(r'(src|href)="(?!data:)', page.read_text("utf-8"))
+
+
+def test_runs_without_a_plan_get_a_clear_report(feeder, tmp_path):
+    assert "Limits break in 1 of 1 scenario" in report(feeder, pp.upgrade.check(feeder), tmp_path)
+    assert "Unfinished" in report(feeder, pp.upgrade.plan(feeder, time_limit_s=1e-9), tmp_path)
+    double_each_line(feeder)
+    pp.upgrade.create_scenario(feeder, "collapse", load=40)
+    shown = report(feeder, pp.upgrade.plan(feeder, time_limit_s=10), tmp_path)
+    assert "No plan exists" in shown
+    assert "No operating point the whole grid collapse" in shown
+    assert "Build" not in shown
+
+
+def test_a_report_on_a_net_that_has_changed_is_refused(planned, tmp_path):
+    net, plan = planned
+    harder, built = copy.deepcopy(net), copy.deepcopy(net)
+    pp.upgrade.create_scenario(harder, "later", load=2)
+    plan.apply(built)
+    for other, message in ((harder, "another result"), (built, "built in already"), (lv_feeder(), "lacks the options")):
+        with pytest.raises(InputError, match=message):
+            report(other, plan, tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+def test_names_are_no_formulas(planned, tmp_path):
+    for name in ("measures.xlsx", "measures.csv"):
+        pp.upgrade.write_measures(*planned, tmp_path / name)
+    header, row = openpyxl.load_workbook(tmp_path / "measures.xlsx")["measures"].iter_rows()
+    cells = {name.value: cell for name, cell in zip(header, row, strict=True)}
+    assert (cells["element_name"].value, cells["element_name"].data_type) == (FORMULA, "s")
+    assert (cells["cost"].value, cells["work"].value) == (12_500, "1 → 2 circuits")
+    (row,) = csv.DictReader((tmp_path / "measures.csv").read_text("utf-8-sig").splitlines())
+    assert (row["element_name"], float(row["cost"])) == (f"'{FORMULA}", 12_500)
