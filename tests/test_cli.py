@@ -42,7 +42,12 @@ def run(grid, tmp_path, monkeypatch, capsys):
 def test_from_files_to_files(run):
     code, printed = run(f"plan grid.json {FILES} --alternatives 1 --price-measures -o out")
     assert (code, printed.split(".")[0]) == (0, "Optimal: 1 measure for 20,000")
-    assert sorted(os.listdir("out")) == ["grid-measures.xlsx", "grid-plan.json", "grid-report.html", "grid-upgraded.json"]
+    assert sorted(os.listdir("out")) == [
+        "grid-measures.xlsx",
+        "grid-plan.json",
+        "grid-report.html",
+        "grid-upgraded.json",
+    ]
     page = Path("out/grid-report.html").read_text("utf-8")
     assert all(text in page for text in ("meters.csv", "Q stays as in the net", "next-best", "doing without"))
     upgraded = pp.from_json("out/grid-upgraded.json")

@@ -53,7 +53,9 @@ def test_the_price_of_doing_without_each_measure(net, working, whole_element):
     prices = pp.upgrade.price_without(net, plan, whole_element=whole_element)
     assert list(prices.index) == list(plan.selected.index)
     for option, row in prices.iterrows():
-        banned = {k for k, offer in enumerate(OFFERS) if k == option or (whole_element and offer[0] == OFFERS[option][0])}
+        banned = {
+            k for k, offer in enumerate(OFFERS) if k == option or (whole_element and offer[0] == OFFERS[option][0])
+        }
         extra = min((cost for cost, options in working if not options & banned), default=np.inf) - plan.cost
         assert row.extra_at_least == pytest.approx(extra)
         assert row.extra_cost == extra if np.isfinite(extra) else row.status == "infeasible"

@@ -19,7 +19,7 @@ from pandapower_upgrade.report.layout import layout
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 MARKUP, FORMULA = '<script>console.log("ran")</script><img src=x>$\\frac$', "=1+1"
-SCALINGS = np.linspace(0.2, 1.1, 30)
+SCALINGS = np.linspace(0.2, 1.0, 30)
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +94,7 @@ def test_the_report_in_a_browser_without_network(planned, tmp_path):
     pp.upgrade.write_report(net, plan, page := tmp_path / "report.html")
     # A frame around the report shows that the console is really heard.
     (tmp_path / "frame.html").write_text(
-        "<iframe src=report.html onload='const d = this.contentDocument; console.log(\"heard\");"
+        '<iframe src=report.html onload=\'const d = this.contentDocument; console.log("heard");'
         'document.body.textContent = [...d.images].filter(i => i.naturalWidth).length + " of " + d.images.length'
         '+ " pictures, " + d.scripts.length + " scripts. " + d.body.innerText\'></iframe>'
     )

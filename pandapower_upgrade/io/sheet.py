@@ -121,7 +121,9 @@ def _headed(where: str, rows: Rows, score: Score, delimiter: str | None = None) 
             check_size(where, 0, len(cells))
             if (points := score(texts := [tidy(cell) for cell in cells])) > best:
                 best, header_row, header = points, number, texts
-            if best > 1.5 and 2 * points > min(len(texts) - texts.count(""), 30):  # a second table must not hide this one
+            if best > 1.5 and 2 * points > min(
+                len(texts) - texts.count(""), 30
+            ):  # a second table must not hide this one
                 break
     except _BadQuotes:  # perhaps the wrong delimiter; if not, reading the rows reports it
         pass
