@@ -114,7 +114,7 @@ def test_the_report_in_a_browser_without_network(planned, tmp_path):
     lowest = at_peak(net, plan).res_bus.vm_pu[4]
     assert f"{lowest:.4f} 0.9000 {lowest - 0.9:.4f}" in shown
     assert all(text in shown for text in [MARKUP, *plan.notes])
-    assert not re.search(r'(src|href)="(?!data:)', page.read_text("utf-8"))
+    assert not re.search(r'(src|href)="(?!data:|#)', page.read_text("utf-8"))
 
 
 def test_runs_without_a_plan_get_a_clear_report(feeder, tmp_path):

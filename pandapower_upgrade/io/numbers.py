@@ -74,7 +74,7 @@ class Numbers:
     def _marks_shown(rows: Iterable[Sequence[Any]]) -> set[str]:
         shown: set[str] = set()
         for cells in rows:
-            texts = [cell for cell in cells if isinstance(cell, str)]
+            texts = cells if set(map(type, cells)) == {str} else [cell for cell in cells if isinstance(cell, str)]
             joined = ";".join(texts)
             if not any(mark in joined for mark in _OTHER if mark not in shown):
                 continue

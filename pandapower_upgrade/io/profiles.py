@@ -265,9 +265,10 @@ def _take_powers_as_they_stand(net: pandapowerNet, profiles: Profiles) -> None:
             NOTES.warning("%d rows of net.%s have a profile for P but none for Q: Q stays as in the net.", count, et)
         if len(scaled := metered[frame.scaling[metered].to_numpy() != 1]):
             NOTES.warning(
-                "%d rows of net.%s have a scaling: it does not apply to the powers in the profiles.", len(scaled), et
+                "The profiles count as they stand: the scaling of %d rows of net.%s is not applied.", len(scaled), et
             )
             for column in powers:
-                if len(rest := scaled.difference(given(et, column))):
+                rest = scaled.difference(given(et, column))
+                if len(rest := rest[frame[column][rest].to_numpy() != 0]):
                     hold(et, column, frame[column][rest] * frame.scaling[rest])
             hold(et, "scaling", pd.Series(1.0, scaled))

@@ -102,6 +102,8 @@ class Plan:
     def _proof(self) -> str:
         if self.lower_bound is None or not math.isfinite(self.lower_bound):
             return ""
+        if self.lower_bound == 0 and self.status == "unknown":
+            return ""
         # Rounded down, so that the sentence stays true.
         bound = amount(summary.rounded_down(self.lower_bound) if self.lower_bound != self.cost else self.lower_bound)
         gap = f" (gap {self.gap:.2%})" if self._works and self.gap is not None else ""

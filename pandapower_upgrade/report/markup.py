@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import re
 from collections.abc import Collection, Iterable, Sequence
 from html import escape
 from typing import Any
@@ -31,7 +32,12 @@ def tag(name: str, *content: Any, css: str | None = None, **attributes: Any) -> 
 
 
 def section(title: str, *content: Any) -> Html:
-    return Html(tag("section", tag("h2", title), *content, id=title.lower().replace(" ", "-")) + "\n")
+    return Html(tag("section", tag("h2", title), *content, id=re.sub(r"\W+", "-", title.lower())) + "\n")
+
+
+def contents(sections: Html) -> Html:
+    found = re.findall(r'<section id="([^"]*)"><h2>(.*?)</h2>', sections)
+    return tag("nav", *(tag("a", Html(title), href=f"#{name}") for name, title in found))
 
 
 def bullets(items: Iterable[Any]) -> Html:

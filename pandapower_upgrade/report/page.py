@@ -20,7 +20,7 @@ from pandapower_upgrade.planning.summary import amount, counted, rounded_down
 from pandapower_upgrade.report import sections
 from pandapower_upgrade.report.assumptions import assumptions
 from pandapower_upgrade.report.grid_map import draw_map
-from pandapower_upgrade.report.markup import Html, join, picture, tag
+from pandapower_upgrade.report.markup import Html, contents, join, picture, tag
 from pandapower_upgrade.report.survey import Survey, survey
 
 SECURITY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -32,6 +32,7 @@ class Decision(NamedTuple):
     headline: str
     text: str
     figures: dict[str, str]
+    warning: str = ""
 
 
 def write_report(
@@ -62,7 +63,10 @@ def write_report(
         parts.append(None if prices is None else sections.prices(plan, prices))
         parts.append(sections.search(plan, len(seen.study.options)))
     parts.append(None if tradeoff is None else sections.tradeoff(tradeoff))
-    parts.append(assumptions(net, seen, policy, [*([notes] if isinstance(notes, str) else notes), *result.notes]))
+    notes = [*([notes] if isinstance(notes, str) else notes), *result.notes]
+    parts.append(assumptions(net, seen, policy, notes))
+    if seen.after and any("built-in catalogue" in str(note) for note in notes):
+        decision = decision._replace(warning=ASSUMED_PRICES)
     kind = "Grid upgrade plan" if isinstance(result, Plan) else "Grid check"
     title = title or (f"{kind}: {net.name}" if net.name else kind)
     write_atomically(path, _page(title, decision, seen, join(*parts)))
@@ -128,10 +132,6 @@ def _decide(plan: Plan, seen: Survey) -> Decision:
     return Decision(tone, headline, f"{today}{plan.message}{proof}{advice.get(plan.status, '')}", figures)
 
 
-def _has_assumed_prices(plan: Plan) -> bool:
-    return len(plan.selected) > 0 and any("built-in catalogue" in note for note in plan.notes)
-
-
 def _page(title: str, decision: Decision, seen: Survey, details: Html) -> str:
     head = tag(
         "head",
@@ -150,8 +150,9 @@ def _page(title: str, decision: Decision, seen: Survey, details: Html) -> str:
         tag("h1", decision.headline),
         tag("p", decision.text),
         tag("dl", *figures, css="figures"),
-        tag("p", ASSUMED_PRICES, css="warning") if seen.plan and _has_assumed_prices(seen.plan) else None,
+        tag("p", decision.warning, css="warning") if decision.warning else None,
         picture(draw_map(seen), "Map of the grid"),
+        contents(details),
         details,
         tag("footer", f"Made with {versions}. Fingerprint of the grid: {fingerprint(seen.net)[:16]}."),
         css=decision.tone,

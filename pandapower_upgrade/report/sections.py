@@ -18,9 +18,9 @@ from pandapower_upgrade.report.curves import draw_durations, draw_voltages
 from pandapower_upgrade.report.grid_map import draw_map, is_crowded
 from pandapower_upgrade.report.markup import Html, join, picture, section, table, tag
 from pandapower_upgrade.report.measures import measure_table, violation_table
-from pandapower_upgrade.report.survey import Side, State, Survey
+from pandapower_upgrade.report.survey import Side, State, Survey, element_label
 
-MAX_VIOLATIONS = 25  # of each kind
+MAX_VIOLATIONS = 15  # of each kind
 TIGHTEST = 3
 MIN_SERIES = 24  # scenarios that make a duration curve
 KINDS = {
@@ -55,8 +55,23 @@ def measures(survey: Survey) -> Html | None:
     km = f"{frame.length_km.sum():,.3f}" if frame.length_km.notna().any() else ""
     total, width = ["", "Total", "", km, amount(frame.cost.sum()), ""], 6 if frame.reason.any() else 5
     shown = table(header[:width], [row[:width] for row in rows], ("No.", "Length (km)", "Cost"), total[:width])
-    large = picture(draw_map(survey, large=True), "Map of the measures") if is_crowded(survey) else None
-    return section(survey.plan._selection_title(), shown, large)
+    if not is_crowded(survey):
+        return section(survey.plan._selection_title(), shown)
+    large = picture(draw_map(survey, large=True), "Map of the measures")
+    return section(survey.plan._selection_title(), _totals(survey, frame), large, tag("h3", "Each measure"), shown)
+
+
+def _totals(survey: Survey, frame: pd.DataFrame) -> Html:
+    def kind(et: str, element: int) -> str:
+        side = next((name for name in ("from_bus", "lv_bus", "bus") if name in survey.net[et]), "")
+        return f"{et}, {survey.net.bus.vn_kv[survey.net[et][side][element]]:g} kV"
+
+    rows = [
+        [name, f"{len(group):,}", f"{km:,.3f}" if (km := group.length_km.sum()) else "", amount(group.cost.sum())]
+        for name, group in frame.groupby(np.array(list(map(kind, frame.et, frame.element))))
+    ]
+    header = ["Elements", "Measures", "Length (km)", "Cost"]
+    return table(header, rows, header[1:])
 
 
 def violations(net: pandapowerNet, found: pd.DataFrame, title: str, remark: str) -> Html | None:
@@ -67,7 +82,7 @@ def violations(net: pandapowerNet, found: pd.DataFrame, title: str, remark: str)
     for row in shown.itertuples():
         form = "{:.1f} %" if row.kind == "max_loading_percent" else "{:.4f} p.u."
         values = ["" if pd.isna(row.value) else form.format(number) for number in (row.value, row.limit)]
-        element = "the whole grid" if pd.isna(row.et) else _two_lines(f"{row.et} {row.element}", row.element_name)
+        element = "the whole grid" if pd.isna(row.et) else element_label(row.et, row.element, row.element_name)
         rows.append(
             [
                 KINDS.get(row.kind, row.kind),
@@ -121,7 +136,7 @@ def _overview(survey: Survey) -> Html:
 def _tightest(survey: Survey) -> Html:
     state, rows = survey.after or survey.before, []
     for (kind, side, monitors), (_, old, _) in zip(_kinds(survey, state), _kinds(survey, survey.before), strict=True):
-        scale, digits, unit = (1, 4, "p.u.") if "voltage" in kind else (100, 1, "%")
+        scale, digits, unit = (1, 4, "p.u.") if "voltage" in kind else (100, 2, "%")
         nearest = monitors[np.argsort(side.margin[monitors].round(9), kind="stable")[:TIGHTEST]]
         for rank, at in enumerate(nearest[np.isfinite(side.margin[nearest])]):
             margin = side.margin[at] if side.broken[at] else abs(side.margin[at])

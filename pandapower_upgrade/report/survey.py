@@ -94,12 +94,11 @@ class Survey:
     @cached_property
     def labels(self) -> list[str]:
         """Of each monitor."""
-        return [label for et in TABLES for label in element_labels(self.net, et)]
+        return [element_label(et, *pair) for et in TABLES for pair in self.net[et].name.items()]
 
 
-def element_labels(net: pandapowerNet, et: str) -> list[str]:
-    pairs = zip(net[et].index, net[et].name, strict=True)
-    return [f"{et} {index}" + ("" if pd.isna(name) or name == "" else f" ({name})") for index, name in pairs]
+def element_label(et: str, index: int, name: Any) -> str:
+    return f"{et} {index}" + ("" if pd.isna(name) or name == "" else f" ({name})")
 
 
 def survey(net: pandapowerNet, result: Plan | Check | None, policy: Any = None) -> Survey:

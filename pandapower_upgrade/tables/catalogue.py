@@ -71,6 +71,9 @@ def create_options_from_catalogue(
     if len(unused := [row for row, found in by_row.items() if not found]) == len(by_row):
         remedy = "Check the types, and that the voltage lies above min_kv and not above max_kv"
         raise bad_file(where, "no row fits any line or transformer of the net", remedy, unused)
+    assumed = {tuple(row) for row in default_catalogue()[list(PRICES)].to_numpy(float)}
+    if all(tuple(item[name] for name in PRICES) in assumed for item in items.values()):  # a template, not filled in
+        NOTES.warning("The prices in %s are those of the built-in catalogue.", os.path.basename(where))
     if unused:
         NOTES.warning("These rows of %s fit no element of the net: %s.", os.path.basename(where), listing(unused))
     return store_with_types(net, stocked, [offer for found in by_row.values() for offer in found])
