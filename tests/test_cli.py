@@ -65,6 +65,30 @@ def test_exit_codes_without_a_plan(run):
     assert run(f"plan grid.json {FILES} --time-limit 1e-9")[0] == 3
     assert Path("grid-report.html").exists()
     assert not Path("grid-upgraded.json").exists()
+    code, printed = run(f"plan grid.json {FILES} --budget 17000")
+    assert (code, printed.split(".")[0]) == (1, "Partial: 1 measure for 16,000")
+
+
+def test_opf_on_a_matpower_file(run):
+    Path("two.m").write_text(
+        "mpc.version = '2'; mpc.baseMVA = 100;\n"
+        "mpc.bus = [1 3 0 0 0 0 1 1 0 110 1 1.1 0.9; 2 1 50 0 0 0 1 1 0 110 1 1.1 0.9];\n"
+        "mpc.gen = [1 0 0 99 -99 1 100 1 99 0];\n"
+        "mpc.branch = [1 2 0 0.1 0 0 0 0 0 0 1 -360 360];\n"
+        "mpc.gencost = [2 0 0 2 10 0];\n"
+    )
+    assert run("opf two.m")[0] == 0
+    assert pp.from_json("two-opf.json").res_cost == pytest.approx(500)
+    assert "bus" in openpyxl.load_workbook("two-opf.xlsx")
+
+
+def test_a_dask_scheduler(run):
+    distributed = pytest.importorskip("distributed")
+    local = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**local) as cluster:
+        code, printed = run(f"check grid.json --profiles meters.csv --scheduler {cluster.scheduler_address}")
+    assert code == 1
+    assert "Limits break in 1 of 2 scenarios" in printed
 
 
 def test_the_templates_read_back_as_the_net_stands(run):

@@ -69,3 +69,33 @@ def test_questions_on_a_bare_net_use_the_same_catalogue(feeder):
     assert "upgrade_option" not in feeder
     with pytest.raises(pp.upgrade.InputError, match="no such option"):
         pp.upgrade.price_without(feeder, plan, 999)
+
+
+def test_the_tradeoff_equals_planning_with_smaller_generators(feeder):
+    feeder.load["p_mw"], feeder.sgen["p_mw"] = 0, 0.06
+    for line, circuits, cost in OFFERS:
+        pp.upgrade.create_option(feeder, "line", line, cost, parallel=circuits)
+    table = pp.upgrade.curtailment_tradeoff(feeder, [0.6, 0, 0.3], gap=0)
+    assert list(table.index) == [0, 0.3, 0.6]
+    assert table.cost[0] > table.cost[0.3] > table.cost[0.6] == 0
+    for share, cost in table.cost.items():
+        feeder.sgen["scaling"] = 1 - share
+        assert pp.upgrade.plan(feeder, gap=0).cost == cost
+    curve = pp.upgrade.plot_tradeoff(table).axes[0].lines[0]
+    assert curve.get_xydata().tolist() == [[100 * share, cost] for share, cost in table.cost.items()]
+
+
+def test_a_partial_plan_is_marked_everywhere_and_can_be_applied(net, working, tmp_path):
+    pp.upgrade.create_budget(net, working[0][0] - 1)
+    pp.upgrade.plan(net, partial=True).save(tmp_path / "plan.json")
+    plan = pp.upgrade.load_plan(tmp_path / "plan.json")
+    assert (plan.partial, plan.status, plan.cost) == (True, "infeasible", None)
+    assert 0 < plan.selected.cost.sum() < working[0][0]
+    assert str(plan).startswith("Partial")
+    pp.upgrade.write_report(net, plan, tmp_path / "report.html")
+    pp.upgrade.write_measures(net, plan, tmp_path / "measures.csv")
+    assert "<h1>Partial plan" in (tmp_path / "report.html").read_text("utf-8")
+    assert '"partial"' in (tmp_path / "measures.csv").read_text("utf-8")
+    plan.apply(net)
+    pp.runpp(net, numba=False)
+    assert net.res_bus.vm_pu.min() == pytest.approx(plan.violations.value.min())

@@ -148,3 +148,34 @@ def test_names_are_no_formulas(planned, tmp_path):
     assert (cells["cost"].value, cells["work"].value) == (12_500, "1 → 2 circuits")
     (row,) = csv.DictReader((tmp_path / "measures.csv").read_text("utf-8-sig").splitlines())
     assert (row["element_name"], float(row["cost"])) == (f"'{FORMULA}", 12_500)
+
+
+def test_margins_cover_outages(feeder, tmp_path):
+    feeder.load.p_mw *= 0.8
+    feeder.line["parallel"] = 2
+    pp.upgrade.create_contingencies(feeder, "line", min_vm_pu=0.85)
+    shown = report(feeder, pp.upgrade.check(feeder), tmp_path)
+    feeder.line.loc[0, "parallel"] = 1
+    pp.runpp(feeder, numba=False)
+    loading = feeder.res_line.loading_percent[0]
+    assert f"{loading:.2f} 100.00 {100 - loading:.2f} as it stands, line 0 out" in shown
+    assert "every line. Limits: min_vm_pu 0.85" in shown
+
+
+def test_a_policy_object_must_be_passed_again(feeder, tmp_path):
+    feeder.load["p_mw"], feeder.sgen["p_mw"] = 0, 0.06
+    plan = pp.upgrade.plan(feeder, policy=(policy := pp.upgrade.Curtailment(max_power_share=0.6)))
+    with pytest.raises(InputError, match="Pass it again"):
+        report(feeder, plan, tmp_path)
+    shown = report(feeder, plan, tmp_path, policy=policy)
+    assert "Nothing needs to be built" in shown
+    assert "60 % of power" in shown
+
+
+def test_a_bound_is_never_shown_as_a_plan(feeder, tmp_path):
+    double_each_line(feeder)
+    plan = pp.upgrade.plan(feeder, policy="none")
+    assert str(plan).startswith("Bound only")
+    assert "A lower bound only, not a verified plan" in report(feeder, plan, tmp_path)
+    with pytest.raises(InputError, match="status bound"):
+        plan.apply(feeder)

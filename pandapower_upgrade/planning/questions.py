@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pandapower_upgrade.errors import bad_argument, listing
+from pandapower_upgrade.errors import InputError, bad_argument, listing
 from pandapower_upgrade.planning import planner
 from pandapower_upgrade.planning.result import Plan
+from pandapower_upgrade.policies.curtailment import Curtailment
+from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.tables import schema
 from pandapower_upgrade.tables.catalogue import create_options_from_catalogue
 from pandapower_upgrade.tables.constraints import create_constraint
@@ -22,7 +24,7 @@ from pandapower_upgrade.tables.edits import scratch_copy
 from pandapower_upgrade.tables.inputs import Inputs, read_inputs
 from pandapower_upgrade.tables.options import tabulate
 
-INHERITED = ("policy", "objective", "method", "relaxation", "gap", "time_limit_s")
+INHERITED = ("objective", "method", "relaxation", "gap", "time_limit_s")
 
 
 def inputs_of(net: pandapowerNet, plan: Plan) -> tuple[Inputs, np.ndarray]:
@@ -39,6 +41,20 @@ def inputs_of(net: pandapowerNet, plan: Plan) -> tuple[Inputs, np.ndarray]:
     return inputs, selected
 
 
+def policy_of(plan: Plan) -> Any:
+    """The policy that a plan was made with, as far as its name tells."""
+    name = str(plan.settings.get("policy", "power_flow"))
+    if name == str(Curtailment()):
+        return "curtailment"
+    try:
+        Plugins(name)
+    except InputError:
+        raise bad_argument(
+            "policy", f"the plan was made with the object {name!r}", "Pass it again as policy="
+        ) from None
+    return name
+
+
 def _copy_with_options(net: pandapowerNet) -> pandapowerNet:
     own = scratch_copy(net)
     own.update({name: table for name, table in net.items() if name.startswith("upgrade_")})  # never changed in place
@@ -50,6 +66,7 @@ def _copy_with_options(net: pandapowerNet) -> pandapowerNet:
 
 def _plan_again(net: pandapowerNet, first: Plan, restriction: str, settings: dict[str, Any]) -> Plan:
     inherited: dict[str, Any] = {name: first.settings[name] for name in INHERITED if name in first.settings}
+    inherited["policy"] = settings.get("policy") or policy_of(first)
     found = planner.plan(net, **{"progress": False, **inherited, **settings})
     notes = list(dict.fromkeys([*first.notes, *found.notes]))
     return replace(found, settings=found.settings | {"restriction": restriction}, notes=notes)
@@ -109,8 +126,6 @@ def curtailment_tradeoff(
 
     A row for each share: `status`, `cost`, `lower_bound`, the number of `measures`, and the `plan` itself.
     """
-    from pandapower_upgrade.policies.curtailment import Curtailment
-
     if limit not in ("power", "energy"):
         raise bad_argument("limit", f"{limit!r} is unknown", "Use 'power' or 'energy'")
     if "policy" in settings:
@@ -121,7 +136,7 @@ def curtailment_tradeoff(
     read_inputs(net)
     own, rows = _copy_with_options(net), []
     for share in values.tolist():
-        policy = Curtailment(**{"max_power_share": 1.0, "max_energy_share": 1.0, f"max_{limit}_share": share})
+        policy = Curtailment(max_power_share=share) if limit == "power" else Curtailment(max_energy_share=share)
         found = planner.plan(own, **{"progress": False, "policy": policy, **settings})
         cost, count = (found.cost, len(found.selected)) if found._works else (np.nan, 0)
         rows.append((found.status, cost, found.lower_bound, count, found))

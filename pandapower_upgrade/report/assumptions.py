@@ -15,6 +15,7 @@ from pandapower_upgrade.planning.summary import amount, counted
 from pandapower_upgrade.report.markup import Html, bullets, join, section, table, tag
 from pandapower_upgrade.report.survey import Survey
 from pandapower_upgrade.tables import elements, schema
+from pandapower_upgrade.tables.contingencies import LIMITS
 from pandapower_upgrade.tables.edits import describe
 from pandapower_upgrade.tables.inputs import read_inputs
 from pandapower_upgrade.tables.options import Options
@@ -24,18 +25,18 @@ POLICIES = {
     "power_flow": "Every set point stays as the scenario gives it.",
     "controllers": "The net's controllers act in each scenario.",
     "opf": "An optimal power flow dispatches each scenario.",
-    "curtailment": "Generation may be curtailed.",
+    "curtailment": "Generators are cut where a scenario would break a limit.",
     "none": "Any operation is allowed, so the result is only a bound. The pictures show a plain power flow.",
 }
 SETTINGS = {"objective": "Minimised", "method": "Method", "gap": "Gap asked for", "time_limit_s": "Time limit (s)"}
 MODEL = "Balanced AC steady state. Short circuits, protection and stability are not examined."
 
 
-def assumptions(net: pandapowerNet, survey: Survey, policy: Any, notes: Iterable[str]) -> Html:
+def assumptions(net: pandapowerNet, survey: Survey, notes: Iterable[str]) -> Html:
     settings = dict(survey.plan.settings) if survey.plan else {}
-    name = str(settings.pop("policy", None) or policy or "power_flow")
+    name = str(settings.pop("policy", None) or survey.policy)
     rows = [("Grid", _grid(net)), ("Scenarios", _scenarios(survey)), *_limits(net), *_outages(net)]
-    rows.append(("Operation", f"Policy {name}. {POLICIES.get(name, '')}"))
+    rows.append(("Operation", f"Policy: {name}. {POLICIES.get(name.split()[0], '')}"))
     rows.append(("Model", f"{MODEL} A limit holds to 0.000001 p.u., or that share of the rating."))
     if survey.plan:
         rows.append(("Constraints", _constraints(net)))
@@ -81,10 +82,14 @@ def _limits(net: pandapowerNet) -> list[tuple[str, str]]:
 
 
 def _outages(net: pandapowerNet) -> list[tuple[str, str]]:
-    stored = net.get("upgrade_contingency")
-    if stored is None or not len(stored):
-        return [("Outages", "None beyond those that the scenarios set")]
-    return [("Outages", f"{len(stored):,}: {listing(stored.name)}")]
+    stored, rows = schema.table(net, "upgrade_contingency"), []
+    for (islanding, *limits), group in (
+        stored.groupby(["allow_islanding", *LIMITS], dropna=False) if len(stored) else ()
+    ):
+        own = [f"{name} {limit:g}" for name, limit in zip(LIMITS, limits, strict=True) if pd.notna(limit)]
+        text = f"One at a time: {listing(group.created_for)}. Limits: {', '.join(own) or 'the normal ones'}."
+        rows.append(("Outages", text + " Customers may be cut off." * bool(islanding)))
+    return rows or [("Outages", "None beyond those that the scenarios set")]
 
 
 def _constraints(net: pandapowerNet) -> str:

@@ -28,7 +28,9 @@ def draw_map(survey: Survey, *, large: bool = False) -> Figure:
     """`large` shows the last state alone."""
     places, states = layout(survey.net), dict(list(survey.states.items())[-1 if large else 0 :])
     width, height = np.ptp(places.points, axis=0) + 1e-12
-    inches = np.clip(style.WIDTH / len(states) * height / width + 0.9, 3.2, 9.0 if large else 4.8 if len(states) > 1 else 6.0)
+    inches = np.clip(
+        style.WIDTH / len(states) * height / width + 0.9, 3.2, 9.0 if large else 4.8 if len(states) > 1 else 6.0
+    )
     figure, axes = style.panels(len(states), inches, sharex=True, sharey=True)
     for axis, (title, state) in zip(axes, states.items(), strict=True):
         axis.set_axis_off()

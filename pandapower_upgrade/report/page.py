@@ -64,7 +64,7 @@ def write_report(
         parts.append(sections.search(plan, len(seen.study.options)))
     parts.append(None if tradeoff is None else sections.tradeoff(tradeoff))
     notes = [*([notes] if isinstance(notes, str) else notes), *result.notes]
-    parts.append(assumptions(net, seen, policy, notes))
+    parts.append(assumptions(net, seen, notes))
     if seen.after and any("built-in catalogue" in str(note) for note in notes):
         decision = decision._replace(warning=ASSUMED_PRICES)
     kind = "Grid upgrade plan" if isinstance(result, Plan) else "Grid check"

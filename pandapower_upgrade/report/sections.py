@@ -29,6 +29,7 @@ KINDS = {
     "max_loading_percent": "Overloaded",
     "supply": "Not supplied",
     "convergence": "No operating point",
+    "undecided": "No operating point found",
 }
 
 
@@ -143,7 +144,7 @@ def _tightest(survey: Survey) -> Html:
             values = [*([old.value[at]] if survey.after else []), side.value[at], side.limit[at], margin]
             *texts, left = ["–" if np.isnan(value) else f"{scale * value:.{digits}f}" for value in values]
             left = tag("span", left, css="broken" if side.broken[at] else None)
-            name = survey.study.scenarios.names[side.scenario[at]]
+            name = survey.case_name(side.case[at])
             rows.append(["" if rank else f"{kind} ({unit})", survey.labels[at], *texts, left, name])
     numeric = [*survey.states, "Limit", "Margin"]
     return join(
@@ -152,7 +153,7 @@ def _tightest(survey: Survey) -> Html:
 
 
 def _curves(survey: Survey) -> Html:
-    caption = "Each line follows a feeder. A bus's highest and lowest voltage may come from any scenario."
+    caption = "Each line follows a feeder. A bus's highest and lowest voltage may come from any scenario or outage."
     parts = [
         tag("h3", "Voltage along the feeders"),
         picture(draw_voltages(survey), "Voltage along the feeders", caption),

@@ -16,30 +16,32 @@ from pandapower_upgrade.grid.circuit import TOLERANCE
 from pandapower_upgrade.grid.monitors import TABLES
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.planning.checking import Check
-from pandapower_upgrade.planning.questions import inputs_of
+from pandapower_upgrade.planning.questions import inputs_of, policy_of
 from pandapower_upgrade.planning.result import Plan
-from pandapower_upgrade.policies.policy import Policy, load
+from pandapower_upgrade.policies.limits import Limits
+from pandapower_upgrade.policies.plugins import Plugins
+from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.report.measures import in_order
 from pandapower_upgrade.tables.inputs import read_inputs
 
 
 class Side:
-    """For each monitor, the scenario that comes nearest to its upper limit, or to its lower one."""
+    """For each monitor, the case that comes nearest to its upper limit, or to its lower one."""
 
     def __init__(self, count: int, sign: int) -> None:
         self.sign = sign
         self.margin = np.full(count, np.inf)  # negative where the limit breaks
         self.value, self.limit, self.extreme = np.full((3, count), np.nan)
-        self.scenario = np.zeros(count, dtype=np.int64)
+        self.case = np.zeros(count, dtype=np.int64)
 
-    def take_in(self, values: Floats, limits: Floats, scenarios: Ints) -> None:
+    def take_in(self, values: Floats, limits: Floats, cases: Ints) -> None:
         signed = np.where(np.isnan(values), -np.inf, self.sign * values)
         lane = signed.argmax(axis=1)
         value = values[np.arange(len(values)), lane]
         self.extreme = self.sign * np.fmax(self.sign * self.extreme, self.sign * value)
         nearer = (margin := self.sign * (limits - value)) < self.margin
         self.margin[nearer], self.value[nearer], self.limit[nearer] = margin[nearer], value[nearer], limits[nearer]
-        self.scenario[nearer] = scenarios[lane[nearer]]
+        self.case[nearer] = cases[lane[nearer]]
 
     @property
     def broken(self) -> Bools:
@@ -47,28 +49,34 @@ class Side:
 
 
 class State:
-    """One selection of options, operated in every scenario."""
+    """One selection of options, operated in every scenario and outage."""
 
     def __init__(self, policy: Policy, selected: Bools) -> None:
-        study, buses, count = policy.study, policy.study.monitors.buses, len(policy.study.scenarios)
+        study, buses, count = policy.study, policy.study.monitors.buses, len(policy.study.cases)
         self.selected = selected
         self.upper, self.lower = Side(len(study.monitors), 1), Side(len(study.monitors), -1)
         self.cut_off = np.zeros(buses, dtype=bool)
         self.solved, self.holds = np.zeros((2, count), dtype=bool)
-        self.highest_vm, self.lowest_vm, self.highest_loading = np.full((3, count), np.nan)  # by scenario
-        for scenarios, flow in policy.flows(selected):
-            lower, upper, needed = policy._limits(study.variants[study.variant_of[scenarios[0]]], selected)
+        self.highest_vm, self.lowest_vm, self.highest_loading = np.full((3, count), np.nan)
+        for cases, flow in policy.flows(selected, study.cases):
+            lower, upper, needed = Limits.of(study, cases[0], selected)
             values = np.where(flow.solved, flow.values, np.nan)
-            self.upper.take_in(values, upper, scenarios)
-            self.lower.take_in(values, lower, scenarios)
+            self.upper.take_in(values, upper, cases)
+            self.lower.take_in(values, lower, cases)
             dead = np.isnan(values[:buses]) & needed[:, None] & flow.solved
             outside = (values > upper[:, None] + TOLERANCE) | (values < lower[:, None] - TOLERANCE)
             self.cut_off |= dead.any(axis=1)
-            self.solved[scenarios] = flow.solved
-            self.holds[scenarios] = flow.solved & ~dead.any(axis=0) & ~outside.any(axis=0)
-            self.highest_vm[scenarios] = np.fmax.reduce(values[:buses])
-            self.lowest_vm[scenarios] = np.fmin.reduce(values[:buses])
-            self.highest_loading[scenarios] = np.fmax.reduce(values[buses:], initial=np.nan)
+            self.solved[cases] = flow.solved
+            self.holds[cases] = flow.solved & ~dead.any(axis=0) & ~outside.any(axis=0)
+            self.highest_vm[cases] = np.fmax.reduce(values[:buses])
+            self.lowest_vm[cases] = np.fmin.reduce(values[:buses])
+            self.highest_loading[cases] = np.fmax.reduce(values[buses:], initial=np.nan)
+        # From cases to scenarios: the worst of the intact grid and its outages.
+        shape = (-1, len(study.scenarios))
+        self.solved, self.holds = self.solved.reshape(shape).all(axis=0), self.holds.reshape(shape).all(axis=0)
+        self.lowest_vm = np.fmin.reduce(self.lowest_vm.reshape(shape))
+        self.highest_vm = np.fmax.reduce(self.highest_vm.reshape(shape))
+        self.highest_loading = np.fmax.reduce(self.highest_loading.reshape(shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +85,7 @@ class Survey:
     plan: Plan | None
     before: State
     after: State | None  # None if nothing is to be built
+    policy: str
 
     @property
     def net(self) -> pandapowerNet:
@@ -90,6 +99,10 @@ class Survey:
         works = self.plan._works
         after = "With the plan" if works else "With the partial plan" if self.plan.partial else "With the selection"
         return {"As it is": self.before, after: self.after}
+
+    def case_name(self, case: int) -> str:
+        outage = self.study.contingency_of(case)
+        return self.study.scenarios.names[self.study.scenario_of(case)] + (f", {outage.name} out" if outage else "")
 
     @cached_property
     def labels(self) -> list[str]:
@@ -105,18 +118,19 @@ def survey(net: pandapowerNet, result: Plan | Check | None, policy: Any = None) 
     """`policy` defaults to the one that the plan names."""
     if result is None or isinstance(result, Check):
         study = Study.as_it_is(net, read_inputs(net))
-        before = State(Policy(load(policy or "power_flow"), study), study.nothing)
+        plugins = Plugins(policy or "power_flow")
+        before = State(Policy(plugins, study), study.nothing)
         _check_agreement(result is None or result.ok == before.holds.all())
-        return Survey(study, None, before, None)
+        return Survey(study, None, before, None, plugins.name)
     inputs, selected = inputs_of(net, result)
     # The other options need no model, except those that tell which loads await a connection.
     edits = [e for e in inputs.options.edits if selected[e.option] or {"in_service", "closed"} & e.changes.keys()]
     study = Study(net, replace(inputs, options=replace(inputs.options, edits=edits)))
-    policy = "power_flow" if result.status == "bound" else policy or result.settings.get("policy", "power_flow")
-    operator = Policy(load(policy), study)
+    policy = "power_flow" if result.status == "bound" else policy or policy_of(result)
+    operator = Policy(Plugins(policy), study)
     before, after = State(operator, study.nothing), State(operator, selected) if selected.any() else None
     _check_agreement(not result._works or (after or before).holds.all())
-    return Survey(study, in_order(result), before, after)
+    return Survey(study, in_order(result), before, after, operator.plugins.name)
 
 
 def _check_agreement(agrees: Any) -> None:
