@@ -133,6 +133,9 @@ def _read_header(sheet: Sheet, headers: Headers, findings: CellFindings) -> _Lay
         labels = [] if headers.matches(sheet.header[first]) else [first]
     if not 1 <= len(labels) <= 2:
         raise bad_file(sheet.where, "needs one column of times or names", EXPECTED, [sheet.header_row])
+    if {"element", "meter", "meter_id"} & set(names):
+        remedy = "Pivot the table, so that each element has a column, as in 'load 7 [kW]'"
+        raise bad_file(sheet.where, "lists the elements in rows", remedy, [sheet.header_row])
     targets, weight, unnamed = {}, None, []
     for at, (header, name) in enumerate(zip(sheet.header, names, strict=True)):
         if at in labels or name in REMARKS:

@@ -84,14 +84,9 @@ def violations(net: pandapowerNet, found: pd.DataFrame, title: str, remark: str)
         form = "{:.1f} %" if row.kind == "max_loading_percent" else "{:.4f} p.u."
         values = ["" if pd.isna(row.value) else form.format(number) for number in (row.value, row.limit)]
         element = "the whole grid" if pd.isna(row.et) else element_label(row.et, row.element, row.element_name)
-        rows.append(
-            [
-                KINDS.get(row.kind, row.kind),
-                element,
-                *values,
-                _two_lines(row.scenario, getattr(row, "contingency", None)),
-            ]
-        )
+        outage = getattr(row, "contingency", None)
+        case = row.scenario if pd.isna(outage) else f"{row.scenario}, {outage} out"
+        rows.append([KINDS.get(row.kind, row.kind), element, *values, case])
     if len(shown) < len(worst):
         remark += f" Of {len(worst):,} limits, the worst {MAX_VIOLATIONS} of each kind are listed."
     header = ["Problem", "Element", "Value", "Limit", "Worst scenario"]
