@@ -75,9 +75,9 @@ def test_the_tradeoff_equals_planning_with_smaller_generators(feeder):
     feeder.load["p_mw"], feeder.sgen["p_mw"] = 0, 0.06
     for line, circuits, cost in OFFERS:
         pp.upgrade.create_option(feeder, "line", line, cost, parallel=circuits)
-    table = pp.upgrade.curtailment_tradeoff(feeder, [0.6, 0, 0.3], gap=0)
-    assert list(table.index) == [0, 0.3, 0.6]
-    assert table.cost[0] > table.cost[0.3] > table.cost[0.6] == 0
+    table = pp.upgrade.curtailment_tradeoff(feeder, [0.6, 0, 0.1], gap=0)
+    assert list(table.index) == [0, 0.1, 0.6]
+    assert table.cost[0] > table.cost[0.1] > table.cost[0.6] == 0
     for share, cost in table.cost.items():
         feeder.sgen["scaling"] = 1 - share
         assert pp.upgrade.plan(feeder, gap=0).cost == cost

@@ -30,6 +30,8 @@ def run(options: Options) -> Exit:
         return Exit.NO_PLAN if result.status == "infeasible" else Exit.UNDECIDED
     tables = {et: net[et][["name"]].join(net[f"res_{et}"]) for et in RULES if len(net[et])}
     write_tables(sheet, {et: table.rename_axis("index").reset_index() for et, table in tables.items()})
+    if result.ac_feasible:  # so that runpp on the written net arrives at the same point
+        result.apply(net)
     common.write_net(net, solved)
     common.announce(sheet, solved)
     return Exit.DONE

@@ -45,6 +45,8 @@ def add_plan_arguments(parser: Any) -> None:
     add("--options", help="priced options for single elements", **files)
     add("--budget", type=at_least(0), metavar="COST", help="if it is too small, you get the best partial plan")
     add("--objective", default="investment", help="what is minimised (default: investment)")
+    add("--method", default="auto", help="of the search (default: auto)")
+    add("--relaxation", default="auto", help="for the bound: soc or sdp (default: auto)")
     add("--gap", type=float, default=1e-3, metavar="SHARE", help="stop this near to the proven bound (default: 0.001)")
     add("--time-limit", type=float, default=120, metavar="SECONDS", help="for each search (default: 120)")
     common.add_study_arguments(parser)
@@ -63,7 +65,8 @@ def add_options(net: pp.pandapowerNet, options: Options) -> None:
 
 
 def settings(options: Options) -> dict[str, Any]:
-    return {"objective": options.objective, "gap": options.gap, "time_limit_s": options.time_limit}
+    same = {name: getattr(options, name) for name in ("objective", "method", "relaxation", "gap")}
+    return same | {"time_limit_s": options.time_limit}
 
 
 def run(options: Options) -> Exit:

@@ -61,8 +61,8 @@ def write_report(
     if plan := seen.plan:
         parts.append(None if alternatives is None else sections.alternatives(plan, alternatives))
         parts.append(None if prices is None else sections.prices(plan, prices))
-        parts.append(sections.search(plan, len(seen.study.options)))
     parts.append(None if tradeoff is None else sections.tradeoff(tradeoff))
+    parts.append(sections.search(plan, len(seen.study.options)) if plan else None)
     notes = [*([notes] if isinstance(notes, str) else notes), *result.notes]
     parts.append(assumptions(net, seen, notes))
     if seen.after and any("built-in catalogue" in str(note) for note in notes):
@@ -126,8 +126,8 @@ def _decide(plan: Plan, seen: Survey) -> Decision:
     else:
         tone, headline = "open", "Unfinished: no plan was found, and none is ruled out"
     advice = {
-        "infeasible": " Offer stronger options near the limits listed below, or loosen the constraints.",
-        "unknown": " Allow the search more time, or offer more options.",
+        "infeasible": "\nOffer stronger options near the limits listed below, or loosen the constraints.",
+        "unknown": "\nAllow the search more time, or offer more options.",
     }
     return Decision(tone, headline, f"{today}{plan.message}{proof}{advice.get(plan.status, '')}", figures)
 
@@ -148,7 +148,7 @@ def _page(title: str, decision: Decision, seen: Survey, details: Html) -> str:
         "body",
         tag("header", tag("span", title), tag("time", date.today().isoformat())),
         tag("h1", decision.headline),
-        tag("p", decision.text),
+        *(tag("p", paragraph) for paragraph in decision.text.replace(" In the least", "\nIn the least").split("\n")),
         tag("dl", *figures, css="figures"),
         tag("p", decision.warning, css="warning") if decision.warning else None,
         picture(draw_map(seen), "Map of the grid"),

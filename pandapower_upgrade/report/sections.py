@@ -133,7 +133,12 @@ def _tightest(survey: Survey) -> Html:
     state, rows = survey.after or survey.before, []
     for (kind, side, monitors), (_, old, _) in zip(_kinds(survey, state), _kinds(survey, survey.before), strict=True):
         scale, digits, unit = (1, 4, "p.u.") if "voltage" in kind else (100, 2, "%")
-        nearest = monitors[np.argsort(side.margin[monitors].round(9), kind="stable")[:TIGHTEST]]
+        nearest = monitors[np.argsort(side.margin[monitors].round(9), kind="stable")]
+        if "voltage" in kind:  # buses that switches join count once
+            nearest = nearest[
+                np.sort(np.unique(survey.study.variants[0].union.node_of_bus[nearest], return_index=True)[1])
+            ]
+        nearest = nearest[:TIGHTEST]
         for rank, at in enumerate(nearest[np.isfinite(side.margin[nearest])]):
             margin = side.margin[at] if side.broken[at] else abs(side.margin[at])
             values = [*([old.value[at]] if survey.after else []), side.value[at], side.limit[at], margin]
@@ -214,7 +219,9 @@ def tradeoff(frame: pd.DataFrame) -> Html:
         for share, row in frame.iterrows()
     ]
     curve = picture(plots.plot_tradeoff(frame), "Cost against the curtailment allowed")
-    return section("Investment against curtailment", curve, table(header, rows, header[1:]))
+    return section(
+        "Investment against curtailment", curve if frame.cost.notna().any() else None, table(header, rows, header[1:])
+    )
 
 
 def search(plan: Plan, option_count: int) -> Html:
