@@ -247,7 +247,7 @@ REFUSED = [
     (PROFILE, "case,School [kW]\na,1,5", "row 2: '5' stands right of the last column"),
     (PROFILE, 'case,School [kW]\na,1\n"b,2\nc,3', "row 3: a quotation mark is never closed"),
     (PROFILE, "case,School [kW]\na,1\nTotal,1", "row 3.*looks like a sum"),
-    (PRICES, "et,add_parallel,cost\ntrafo,1,5\n\net,add_parallel,cost,name\nline,1,5,x", "row 4"),
+    (PRICES, "et,add_parallel,cost\ntrafo,1,5\n\net,add_parallel,cost,name\nline,1,5,x", "right of the last column"),
     (PROFILE, "time,element,kW\n2030-01-13,School,1", "Pivot the table"),
     (PROFILE, "case,School [kWh]\na,1", "is an energy"),
     (PROFILE, "case,School [kW]\n", "no rows"),

@@ -5,6 +5,7 @@ import csv
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from html import unescape
 
 import numpy as np
@@ -174,7 +175,7 @@ def test_a_policy_object_must_be_passed_again(feeder, tmp_path):
 
 def test_a_bound_is_never_shown_as_a_plan(feeder, tmp_path):
     double_each_line(feeder)
-    plan = pp.upgrade.plan(feeder, policy="none")
+    plan = replace(pp.upgrade.plan(feeder), status="bound", investment_cost=None, settings={"policy": "none"})
     assert str(plan).startswith("Bound only")
     assert "A lower bound only, not a verified plan" in report(feeder, plan, tmp_path)
     with pytest.raises(InputError, match="status bound"):

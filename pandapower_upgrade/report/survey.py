@@ -73,7 +73,8 @@ class State:
             self.highest_loading[cases] = np.fmax.reduce(values[buses:], initial=np.nan)
         # From cases to scenarios: the worst of the intact grid and its outages.
         shape = (-1, len(study.scenarios))
-        self.solved, self.holds = self.solved.reshape(shape).all(axis=0), self.holds.reshape(shape).all(axis=0)
+        self.solved = np.logical_and.reduce(self.solved.reshape(shape))
+        self.holds = np.logical_and.reduce(self.holds.reshape(shape))
         self.lowest_vm = np.fmin.reduce(self.lowest_vm.reshape(shape))
         self.highest_vm = np.fmax.reduce(self.highest_vm.reshape(shape))
         self.highest_loading = np.fmax.reduce(self.highest_loading.reshape(shape))
