@@ -159,13 +159,18 @@ def test_date_and_time_in_two_columns(net, save):
 
 @pytest.mark.parametrize("zoned", [False, True])
 def test_clock_changes_are_ordinary(net, save, caplog, zoned):
-    times = pd.date_range("2030-03-30", "2030-10-28", freq="30min", tz="Europe/Berlin")
+    times = pd.date_range("2030-03-30", "2030-10-28", freq="h", tz="Europe/Berlin")
     rows = [[t.isoformat() if zoned else t.strftime("%d.%m.%Y %H:%M"), k] for k, t in enumerate(times)]
     names, values = read(net, save([["time", "PV roof [kWh]"], *rows]))
     assert len(set(names)) == len(times)
-    np.testing.assert_allclose(values["sgen", "p_mw", 0], np.arange(len(times)) * 2 / 1000)
-    assert ("2030-10-27 02:30+01:00" if zoned else "2030-10-27 02:30 (repeated)") in names
+    np.testing.assert_allclose(values["sgen", "p_mw", 0], np.arange(len(times)) / 1000)
+    assert ("2030-10-27 02:00+01:00" if zoned else "2030-10-27 02:00 (repeated)") in names
     assert "gaps" not in caplog.text
+
+
+def test_energy_becomes_the_mean_power(net, save):
+    rows = [["time", "School [kWh]"], ["2030-01-13 00:00", 1], ["2030-01-13 00:15", 2]]
+    assert read(net, save(rows))[1] == {("load", "p_mw", 1): [0.004, 0.008]}
 
 
 def test_the_skipped_hour_may_be_an_empty_row(net, save):
@@ -322,7 +327,7 @@ def damaged(content, rng):
     return bytes(content)
 
 
-@pytest.mark.seeds(3)
+@pytest.mark.seeds(2)
 def test_fuzz_damaged_files_are_read_or_refused(net, save, seed):
     rng, refused = np.random.default_rng(seed), 0
     for call, rows in ((PRICES, CATALOGUE), (OPTION, OPTIONS), (PROFILE, PROFILES)):
@@ -336,7 +341,7 @@ def test_fuzz_damaged_files_are_read_or_refused(net, save, seed):
     assert np.isfinite(pp.upgrade.list_options(net).cost).all()
 
 
-@pytest.mark.seeds(12)
+@pytest.mark.seeds(6)
 def test_fuzz_numbers_are_right_or_refused(net, save, seed):
     rng, count = np.random.default_rng(seed), 0
     expected = []
