@@ -127,6 +127,7 @@ def test_runs_without_a_plan_get_a_clear_report(feeder, tmp_path):
     assert "No plan exists" in shown
     assert "No operating point the whole grid collapse" in shown
     assert "Build" not in shown
+    assert pp.upgrade.plot_grid(feeder).axes[0].texts[0].get_text() == "No operating point in 1 scenario"
 
 
 def test_a_report_on_a_net_that_has_changed_is_refused(planned, tmp_path):

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from pandapower_upgrade.arrays import Bools, Floats
 from pandapower_upgrade.grid.monitors import TABLES
+from pandapower_upgrade.planning.summary import counted
 from pandapower_upgrade.report import style
 from pandapower_upgrade.report.layout import Layout, layout
 from pandapower_upgrade.report.survey import State, Survey
@@ -39,6 +40,9 @@ def draw_map(survey: Survey, *, large: bool = False) -> Figure:
         style.title(axis, title)
         _draw_grid(axis, survey, places)
         _draw_violations(axis, survey, places, state)
+        if unsolved := int((~state.solved).sum()):  # these leave no marks, and must not look sound
+            remark = f"No operating point in {counted(unsolved, 'scenario')}"
+            axis.text(0, 0, remark, va="top", fontsize=9, color=style.RED, transform=axis.transAxes)
         if state is survey.after:
             _draw_measures(axis, survey, places, state.selected, large)
     if places.generated:
