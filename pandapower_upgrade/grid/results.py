@@ -21,6 +21,7 @@ from pandapower_upgrade.tables.schema import column, numbers
 
 GENERATORS = ("ext_grid", "gen", "sgen", "asymmetric_sgen")
 TABLES = tuple(dict.fromkeys(("bus", *ENDS, *READERS)))
+IDLE_MW = 1e-9
 Columns = dict[str, Any]
 
 
@@ -53,7 +54,6 @@ def write_results(net: pandapowerNet, drawn: Circuit, problem: Problem, point: P
     tables = _branches(net, drawn, problem, point, voltage, loading)
     total = _units(net, drawn, problem, point, voltage, tables)
     prices = np.where(problem.live[:, None], point.prices / mva, np.nan)[at_bus]
-    total = np.where(problem.live[at_bus], total, complex(np.nan, np.nan))
     tables["bus"] = _polar(voltage[at_bus]) | _power(total) | {"lam_p": prices[:, 0], "lam_q": prices[:, 1]}
     tables["switch"] = _switches(net, tables)
     for et in TABLES:
@@ -110,6 +110,8 @@ def _units(
             continue
         if et == "load" and problem.circuit.nodes.zip_shares.any():
             power = _with_own_zip_shares(net.load, power, vm[mine])
+        if et == "gen":
+            at_node = np.where(units.active[mine], at_node, 0)
         if et == "xward":
             power = power + tables[et]["p_from_mw"] + 1j * tables[et]["q_from_mvar"]
         tables[et] = tables.get(et, {}) | _power(0 - power if et in GENERATORS else power) | _polar(at_node)
@@ -162,7 +164,10 @@ def set_points(net: pandapowerNet, problem: Problem, point: Point) -> Iterator[S
         cells: Columns = {"vm_pu": vm[mine]} if et in ("ext_grid", "gen") else {"q_mvar": q_mvar}
         if et == "dcline":
             far = mine + len(net.dcline)
-            p_mw = np.where(p_mw >= demand[far, 0], p_mw, -demand[far, 0])  # counted at the end that sends
+            # It is counted at the end that sends, and its sign must survive when nothing is sent.
+            reverse = np.isnan(column(net.dcline, "min_p_mw")) & (numbers(net.dcline.p_mw) <= 0)
+            reverse = np.where(reverse[units.row[mine]], demand[far, 0] > -IDLE_MW, p_mw < -IDLE_MW)
+            p_mw = np.where(reverse, -np.maximum(demand[far, 0], IDLE_MW), np.maximum(p_mw, IDLE_MW))
             vm_to_pu = np.where(vm[far] > 0, vm[far], numbers(net.dcline.vm_to_pu)[units.row[far]])
             cells = {"p_mw": p_mw, "vm_from_pu": vm[mine], "vm_to_pu": vm_to_pu}
         elif et != "ext_grid":

@@ -95,15 +95,11 @@ class Case:
         given = (field.column_names if name == "ne_branch" and field.column_names else columns)[: values.shape[1]]
         if missing := [column for column in columns[:needed] if given.count(column) != 1]:
             raise defect(self.source, field.line, f"mpc.{name} lacks this column", "Add it", missing[0])
-        at = {column: given.index(column) for column in columns if column in given}
-        table = pd.DataFrame(values[:, list(at.values())], field.lines, list(at)).reindex(
-            columns=columns, fill_value=0.0
-        )
-        for column in columns:
-            cells = table[column]
-            endless = (cells > 0) if column in UPPER_LIMITS else (cells < 0) & (column in LOWER_LIMITS)
-            self.require((cells.abs() < LARGEST) | endless | (column in UNUSED), column, "must be a finite number")
-        return table.mask(table.abs() < SMALLEST, 0.0)
+        table = np.column_stack([values[:, given.index(c)] if c in given else np.zeros(len(values)) for c in columns])
+        endless = np.where(np.isin(columns, UPPER_LIMITS), table > 0, (table < 0) & np.isin(columns, LOWER_LIMITS))
+        for row, at in np.argwhere(~((np.abs(table) < LARGEST) | endless | np.isin(columns, UNUSED))):
+            raise defect(self.source, field.lines[row], "must be a finite number", "Correct the value", columns[at])
+        return pd.DataFrame(np.where(np.abs(table) < SMALLEST, 0.0, table), field.lines, columns)
 
     def _check_buses(self) -> None:
         bus = self.bus

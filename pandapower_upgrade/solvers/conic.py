@@ -182,7 +182,7 @@ class Solver:
         size = np.abs(cost) + curvature
         self._unit = float(size[size > 0].mean()) if size.any() else 1.0
         self._cost, self._curvature = cost / self._unit, curvature / self._unit
-        self._clarabel: Any = None
+        self._clarabel: dict[float, Any] = {}
 
     def solve(self, values: Floats | None = None, time_limit_s: float = np.inf) -> Solution:
         programme, started = self.programme, time.perf_counter()
@@ -209,22 +209,32 @@ class Solver:
         return Solution(status, x, duals, cut, bound, seconds)
 
     def _run_clarabel(self, rhs: Floats, time_limit_s: float) -> tuple[str, Floats, Floats]:
-        settings = clarabel.DefaultSettings()
-        settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
-        settings.time_limit, settings.max_threads = max(time_limit_s, 1e-3), 1
-        settings.dynamic_regularization_enable = False  # it costs semidefinite bounds several digits
-        settings.direct_solve_method = "faer" if len(self._cones.psd) else "qdldl"
-        if self._clarabel is None:
-            cones = [clarabel.ZeroConeT(self._cones.zero), clarabel.NonnegativeConeT(self._cones.nonnegative)]
-            cones += map(clarabel.SecondOrderConeT, self._cones.second_order.tolist())
-            cones += map(clarabel.PSDTriangleConeT, self._cones.psd.tolist())
-            hessian = sparse.diags(self._curvature, format="csc")
-            self._clarabel = clarabel.DefaultSolver(hessian, self._cost, self._matrix, rhs, cones, settings)
-        else:
-            self._clarabel.update(b=rhs, settings=settings)
-        found = self._clarabel.solve()
+        """A solve that stalls is tried again with more regularisation."""
+        deadline = time.monotonic() + time_limit_s
         verdicts = {"Solved": SOLVED, "PrimalInfeasible": INFEASIBLE, "DualInfeasible": UNBOUNDED}
-        return verdicts.get(str(found.status).removeprefix("Almost"), FAILED), np.array(found.x), np.array(found.z)
+        for regularisation in (1e-8, 1e-7, 1e-6):
+            settings = clarabel.DefaultSettings()
+            settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
+            settings.time_limit, settings.max_threads = max(deadline - time.monotonic(), 1e-3), 1
+            settings.dynamic_regularization_enable = False  # it costs semidefinite bounds several digits
+            settings.static_regularization_constant = regularisation
+            settings.direct_solve_method = "faer" if len(self._cones.psd) else "qdldl"
+            if regularisation in self._clarabel:
+                self._clarabel[regularisation].update(b=rhs, settings=settings)
+            else:
+                self._clarabel[regularisation] = self._new_clarabel(rhs, settings)
+            found = self._clarabel[regularisation].solve()
+            status = verdicts.get(str(found.status).removeprefix("Almost"), FAILED)
+            if status != FAILED or time.monotonic() > deadline:
+                break
+        return status, np.array(found.x), np.array(found.z)
+
+    def _new_clarabel(self, rhs: Floats, settings: Any) -> Any:
+        cones = [clarabel.ZeroConeT(self._cones.zero), clarabel.NonnegativeConeT(self._cones.nonnegative)]
+        cones += map(clarabel.SecondOrderConeT, self._cones.second_order.tolist())
+        cones += map(clarabel.PSDTriangleConeT, self._cones.psd.tolist())
+        hessian = sparse.diags(self._curvature, format="csc")
+        return clarabel.DefaultSolver(hessian, self._cost, self._matrix, rhs, cones, settings)
 
     def _run_cvxpy(self, rhs: Floats, time_limit_s: float) -> tuple[str, Floats, Floats]:
         """Other solvers have no common name for a time limit, so they run without one."""

@@ -32,7 +32,9 @@ def diagnose(net: pandapowerNet, convex: Convex, solver: str) -> tuple[bool, pd.
         items = programme.rows[name].item
         slack = solution.x[programme.columns[f"slack {name}"]]
         slack = slack if len(slack) == len(items) else slack[: len(items)] - slack[len(items) :]
-        for at in np.flatnonzero(np.abs(slack) > NOISE):
+        # An interior-point solver leaves a little slack everywhere. Real slack goes with a dual at its full price.
+        unpaid = 1 - np.abs(solution.duals[programme.rows[name].row]) / PRICES[name]
+        for at in np.flatnonzero(np.abs(slack) > np.maximum(unpaid, NOISE)):
             rows += _describe(net, problem, name, int(items[at]), float(slack[at]))
     table = pd.DataFrame(rows, columns=COLUMNS)
     table = table.iloc[np.argsort(-(table.needed - table.value).abs().to_numpy(float), kind="stable")]

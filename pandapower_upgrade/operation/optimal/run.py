@@ -143,6 +143,8 @@ class _Run:
                 self.lower_bound, self.violations = np.inf, violations
             else:
                 self.notes.append(f"{solver} did not solve {formulation}. A lower bound still holds, but may be weak.")
+                if formulation != "soc":
+                    self.relax("soc")
         return convex
 
     def solve_exactly(self, bound: str | None) -> None:
