@@ -45,8 +45,16 @@ def solve_locally(
 ) -> LocalSolution:
     """`weight` multiplies the objective, and so sets how long the iterates keep clear of the limits.
 
-    `deadline` is a value of `time.monotonic`.
+    `deadline` is a value of `time.monotonic`. Equations that no free variable enters would make every step singular.
+    They are left out, so the caller must check the solution.
     """
+    probe = start + 1e-3 * np.sin(np.arange(len(start)))
+    kept = abs(programme.constraints(probe)[3]) @ (programme.lower < programme.upper) > 0
+
+    def spread(multipliers: Floats) -> Floats:
+        on_zero = np.zeros(len(kept))
+        on_zero[kept] = multipliers
+        return on_zero
 
     def constraints(x: Floats) -> tuple[Any, ...]:
         if time.monotonic() > deadline:
@@ -54,10 +62,11 @@ def solve_locally(
         below, zero, d_below, d_zero = programme.constraints(x)
         # The solver cannot do without a nonlinear inequality, so it gets one that always holds.
         d_below.resize(len(below) + 1, len(x))
-        return np.append(below, -1), zero, d_below.T, d_zero.T
+        return np.append(below, -1), zero[kept], d_below.T, d_zero[kept].T
 
     def hessian(x: Floats, multipliers: dict[str, Floats], _: float) -> sparse.csr_matrix:
-        return weight * programme.hessian(x, multipliers["eqnonlin"] / weight, multipliers["ineqnonlin"][:-1] / weight)
+        on_zero, on_below = spread(multipliers["eqnonlin"]), multipliers["ineqnonlin"][:-1]
+        return weight * programme.hessian(x, on_zero / weight, on_below / weight)
 
     linear = (programme.matrix, programme.row_lower, programme.row_upper) if programme.matrix.shape[0] else (None,) * 3
     options = TOLERANCES | {"max_it": max_iterations, "cost_mult": weight}
@@ -68,5 +77,5 @@ def solve_locally(
                 programme.objective, start, *linear, programme.lower, programme.upper, constraints, hessian, options
             )
     except _OutOfTime:
-        return LocalSolution(start, np.zeros(len(programme.constraints(start)[1])), converged=False)
-    return LocalSolution(found["x"], found["lmbda"]["eqnonlin"], bool(found["eflag"] > 0))
+        return LocalSolution(start, np.zeros(len(kept)), converged=False)
+    return LocalSolution(found["x"], spread(found["lmbda"].get("eqnonlin", np.zeros(0))), bool(found["eflag"] > 0))
