@@ -2,6 +2,8 @@ import os
 
 import pytest
 
+pytest.register_assert_rewrite("judge")
+
 
 def pytest_generate_tests(metafunc):
     """A test with a `seed` argument runs on the seeds of its `seeds` marker. SEED_FACTOR=20 widens that for a soak."""

@@ -1,13 +1,14 @@
-"""Brute force on pandapower's own power flow. It shares no code with the package."""
+"""Brute force on pandapower's own power flow. It judges with no code of the package."""
 
 import copy
 from itertools import product
 
 import numpy as np
 import pandapower as pp
+import pytest
+from pandapower.toolbox import nets_equal
 
 TOLERANCE = 1e-6
-CUSTOMERS = ("load", "sgen", "storage", "gen", "motor", "ward", "xward")
 
 
 def built(problem, chosen):
@@ -71,3 +72,33 @@ def works(problem, chosen, test=holds):
 def cheapest(problem, test=holds):
     """The least cost of a plan, or None."""
     return next((cost(problem, chosen) for chosen in selections(problem) if works(problem, chosen, test)), None)
+
+
+def assert_matches_brute_force(problem, test=holds, prepare=None, **settings):
+    net = problem.build()
+    if prepare:
+        prepare(net)
+    before = copy.deepcopy(net)
+    plan, expected = pp.upgrade.plan(net, gap=0, **settings), cheapest(problem, test)
+    assert nets_equal(before, net, exclude_elms=["res_upgrade_option", "controller"])
+    if expected is None:
+        assert plan.status == "infeasible"
+    else:
+        assert (plan.status, plan.cost, plan.lower_bound) == ("optimal", pytest.approx(expected), plan.cost)
+        assert works(problem, plan.selected.index, test)
+    return plan
+
+
+def fit_limits_to(problem, chosen):
+    """Set every limit so that this selection only just holds it."""
+    results = []
+    for net in scenarios(problem, built(problem, chosen)):
+        pp.runpp(net)
+        results.append(
+            [net.res_bus.vm_pu.copy(), net.res_line.loading_percent.copy(), net.res_trafo.loading_percent.copy()]
+        )
+    vm, lines, trafos = (np.nan_to_num(values, nan=1) for values in zip(*results, strict=True))
+    net = problem.net
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = vm.min(axis=0) + 9e-7, vm.max(axis=0) + 2e-6
+    net.bus["min_vm_pu"] = net.bus.min_vm_pu.clip(upper=net.bus.max_vm_pu)
+    net.line["max_loading_percent"], net.trafo["max_loading_percent"] = lines.max(axis=0) + 1e-9, trafos.max(axis=0)

@@ -165,3 +165,52 @@ def _add_branch_options(problem, rng):
     if rng.random() < 0.3:
         first, second = rng.choice(len(problem.options), 2, replace=False).tolist()
         problem.constraints.append(({first: 1, second: -1}, 0) if rng.random() < 0.5 else ({first: 1, second: 1}, 1))
+
+
+def random_meshed(seed):
+    """A small meshed HV net with a random mix of sources, and options that change its topology and injections."""
+    rng, net = np.random.default_rng(seed), empty_net()
+    net.sn_mva, count = float(rng.choice([1, 100])), int(rng.integers(4, 7))
+    buses = pp.create_buses(net, count, 110, min_vm_pu=0.97, max_vm_pu=1.06).tolist()
+    pp.create_ext_grid(net, 0, vm_pu=1.03)
+
+    def line(a, b, **extra):
+        return pp.create_line(net, a, b, rng.uniform(10, 40), "149-AL1/24-ST1A 110.0", max_loading_percent=100, **extra)
+
+    def maybe(share):
+        return rng.random() < share
+
+    ring = [line(a, b) for a, b in zip(buses, [*buses[1:], 0], strict=True)]
+    drawn = line(0, count // 2, in_service=False)
+    total = rng.choice([110, 140, 170])
+    for bus, share in zip(buses[1:], rng.dirichlet([3] * (count - 1)), strict=True):
+        pp.create_load(net, bus, total * share, total * share * rng.uniform(0, 0.3))
+    pp.create_sgen(net, buses[-2], rng.uniform(100, 220), sn_mva=230)
+    problem = Problem(net)
+    if maybe(0.4):
+        pp.create_gen(net, 2, 15, vm_pu=1.01, min_q_mvar=-12, max_q_mvar=12, slack_weight=0.5)
+        pp.set_user_pf_options(net, enforce_q_lims=maybe(0.5), distributed_slack=maybe(0.3))
+    elif maybe(0.3):
+        pp.create_ext_grid(net, 2, vm_pu=1.0, va_degree=-3)
+    elif maybe(0.3):
+        pp.create_dcline(net, 0, 2, 15, 2, 0.1, 1.03, 1.0)
+        pp.create_xward(net, 1, 3, 1, 1, 1, 5, 60, 1.0)
+    if maybe(0.3):
+        pp.create_impedance(net, 1, 3, 0.1, 0.5, 100, rtf_pu=0.11)
+    problem.offer(rng.uniform(1, 10), ("line", rng.choice(ring), {"parallel": 2}))
+    problem.offer(rng.uniform(4, 12), *(("line", row, {"parallel": 3}) for row in (ring[0], ring[-1])))
+    problem.offer(rng.uniform(1, 10), ("line", drawn, {"in_service": True}))
+    extras = [
+        lambda: ("shunt", pp.create_shunt(net, buses[-2], -20, in_service=False), {"in_service": True}),
+        lambda: ("gen", pp.create_gen(net, 3, 20, vm_pu=1.01, in_service=False), {"in_service": True}),
+        lambda: ("switch", pp.create_switch(net, 1, count - 1, "b", closed=False), {"closed": True}),
+        lambda: ("switch", pp.create_switch(net, 1, ring[1], "l"), {"closed": False}),
+        lambda: ("sgen", 0, {"q_mvar": -30.0}),
+    ]
+    for extra in rng.choice(len(extras), 2, replace=False):
+        problem.offer(rng.uniform(1, 6), extras[extra]())
+    problem.profiles = {
+        ("load", "scaling"): pd.DataFrame({row: [1.0, 0.3] for row in net.load.index}, index=["peak", "windy"]),
+        ("sgen", "scaling"): pd.DataFrame({0: [0.0, 1.0]}, index=["peak", "windy"]),
+    }
+    return problem

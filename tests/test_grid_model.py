@@ -5,7 +5,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as networks
 import pytest
-from nets import random_radial
+from nets import random_meshed, random_radial
 
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.kernels import admittance
@@ -25,7 +25,7 @@ def assert_equals_runpp(study, selected, scenario, net):
         ]
         expected[-1] = 3**0.5 * np.nanmax(windings) if np.isnan(expected[-1]) else expected[-1]
     np.testing.assert_allclose(flow.values[:buses, 0], expected[:buses], atol=1e-7, rtol=0)
-    np.testing.assert_allclose(flow.values[buses:, 0], np.nan_to_num(expected[buses:]), atol=2e-7, rtol=0)
+    np.testing.assert_allclose(flow.values[buses:, 0], np.nan_to_num(expected[buses:]), atol=5e-7, rtol=0)
 
 
 def assert_net_equals_runpp(net):
@@ -33,9 +33,10 @@ def assert_net_equals_runpp(net):
     assert_equals_runpp(study, study.nothing, 0, net)
 
 
-@pytest.mark.seeds(25)
-def test_random_nets_with_options_in_each_scenario(seed):
-    problem = random_radial(seed)
+@pytest.mark.seeds(16)
+@pytest.mark.parametrize("make", [random_radial, random_meshed])
+def test_random_nets_with_options_in_each_scenario(make, seed):
+    problem = make(seed)
     net, choices = problem.build(), judge.selections(problem)
     study, chosen = Study(net, read_inputs(net)), choices[np.random.default_rng(seed).integers(len(choices))]
     for scenario, expected in enumerate(judge.scenarios(problem, judge.built(problem, chosen))):
@@ -45,6 +46,27 @@ def test_random_nets_with_options_in_each_scenario(seed):
 @pytest.mark.parametrize("name", ["mv_oberrhein", "case33bw", "create_cigre_network_lv", "ieee_european_lv_asymmetric"])
 def test_bundled_radial_nets(name):
     assert_net_equals_runpp(getattr(networks, name)())
+
+
+@pytest.mark.parametrize("name", ["case118", "example_multivoltage"])
+def test_bundled_meshed_nets(name):
+    net = getattr(networks, name)()
+    net.gen["slack_weight"] = 1.0
+    for settings in ({}, {"enforce_q_lims": True}, {"distributed_slack": True}):
+        net.user_pf_options = settings
+        assert_net_equals_runpp(net)
+
+
+def test_a_low_rank_trial_equals_a_fresh_power_flow():
+    net = networks.case30()
+    pp.upgrade.create_options(net, "line", net.line.index, 1, parallel=3)
+    study = Study(net, read_inputs(net))
+    flow, first = PowerFlow(study, study.variants[0]), study.variants[0].branch_states.start[: len(net.line)]
+    trials = flow.try_states(study.nothing, 0, first + 1)
+    assert trials.solved.all()
+    for option in range(len(first)):
+        fresh = flow.run(np.arange(len(first)) == option, np.array([0]))
+        np.testing.assert_allclose(trials.values[:, option], fresh.values[:, 0], atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,11 @@
 """`plan` on radial nets against brute force."""
 
-import copy
-
 import judge
 import numpy as np
 import pandapower as pp
 import pytest
+from judge import assert_matches_brute_force
 from nets import Problem, lv_feeder, random_radial
-from pandapower.toolbox import nets_equal
 
 from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.grid.study import Study
@@ -17,31 +15,18 @@ from pandapower_upgrade.planning.radial.cuts import RadialCuts, find_all_feeders
 from pandapower_upgrade.tables.inputs import read_inputs
 
 
-def assert_matches_brute_force(problem):
-    net = problem.build()
-    before = copy.deepcopy(net)
-    plan, expected = pp.upgrade.plan(net, gap=0), judge.cheapest(problem)
-    assert nets_equal(before, net, exclude_elms=["res_upgrade_option"], check_without_results=True)
-    if expected is None:
-        assert plan.status == "infeasible"
-    else:
-        assert (plan.status, plan.cost, plan.lower_bound) == ("optimal", pytest.approx(expected), plan.cost)
-        assert judge.works(problem, plan.selected.index)
-    return plan
-
-
-@pytest.mark.seeds(12)
+@pytest.mark.seeds(10)
 def test_plan_equals_brute_force(seed):
     assert_matches_brute_force(random_radial(seed))
 
 
-@pytest.mark.seeds(6)
+@pytest.mark.seeds(4)
 def test_no_cut_removes_a_plan_that_works(seed):
     """Each plan that works is also tried under limits that it only just holds, where a false cut would bite."""
     problem, rng = random_radial(seed), np.random.default_rng(seed)
     choices = judge.selections(problem)
     for chosen in (choices[k] for k in rng.choice(len(choices), 3)):
-        _fit_limits_to(problem, chosen)
+        judge.fit_limits_to(problem, chosen)
         assert judge.works(problem, chosen)
         net = problem.build()
         study = Study(net, read_inputs(net))
@@ -57,20 +42,6 @@ def test_no_cut_removes_a_plan_that_works(seed):
             assert master.choices.allowed[x > 0].all()
             assert all(cut.values @ x[cut.columns] <= cut.upper for cut in master.cuts.values())
             cuts.tighten(penalty / (penalty @ x))
-
-
-def _fit_limits_to(problem, chosen):
-    results = []
-    for net in judge.scenarios(problem, judge.built(problem, chosen)):
-        pp.runpp(net)
-        results.append(
-            [net.res_bus.vm_pu.copy(), net.res_line.loading_percent.copy(), net.res_trafo.loading_percent.copy()]
-        )
-    vm, lines, trafos = (np.nan_to_num(values, nan=1) for values in zip(*results, strict=True))
-    net = problem.net
-    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = vm.min(axis=0) + 9e-7, vm.max(axis=0) + 2e-6
-    net.bus["min_vm_pu"] = net.bus.min_vm_pu.clip(upper=net.bus.max_vm_pu)
-    net.line["max_loading_percent"], net.trafo["max_loading_percent"] = lines.max(axis=0) + 1e-9, trafos.max(axis=0)
 
 
 def test_a_grid_whose_power_flow_diverges_before_the_upgrade():

@@ -85,6 +85,13 @@ def _factorise(net: Network, kind: Ints, load: Floats, v: Complexes, power: Comp
             _set_block(lu, size + entry, kind[i], -1j * term, term, 0.0)
             term = v[j] * (net.matrix[size + entries + entry] * v[i]).conjugate()
             _set_block(lu, size + entries + entry, kind[j], -1j * term, term, 0.0)
+    _eliminate(pattern, lu, size)
+
+
+@inner
+def _eliminate(pattern: Pattern, lu: Floats, size: int) -> None:
+    """Block LU factors in place, with the diagonal blocks inverted."""
+    entries = len(pattern.later)
     for i in range(size):
         scale = 1 / (lu[i, 0] * lu[i, 3] - lu[i, 1] * lu[i, 2])
         a, b, c, d = lu[i, 3] * scale, -lu[i, 1] * scale, -lu[i, 2] * scale, lu[i, 0] * scale
@@ -154,21 +161,37 @@ def _converge(
 
 
 @inner
-def _start_cold(
-    net: Network, load: Floats, set_point: Complexes, v: Complexes, power: Complexes, f: Floats, lu: Floats
-) -> None:
-    """Flat magnitudes, and the angles of one step that moves only them, which is about a DC power flow."""
-    total, count, kind = 0.0, 0, np.empty(len(v), dtype=np.int64)
-    for i in range(len(v)):
-        if net.kind[i] != PQ and set_point[i] != 0:
-            total, count = total + abs(set_point[i]), count + 1
-    for i in range(len(v)):
-        kind[i] = max(net.kind[i], PV)
-        v[i] = net.start[i] * (total / count) if net.kind[i] != FIXED or set_point[i] != 0 else 0j
-    _mismatch(net, kind, load, v, power, f)
-    _factorise(net, kind, load, v, power, lu)
-    _solve(net.pattern, lu, f)
-    _step(v, f)
+def _start_cold(net: Network, load: Floats, set_point: Complexes, v: Complexes, f: Floats, lu: Floats) -> None:
+    """The angles of a DC power flow, and magnitudes that run evenly between the set points.
+
+    A flat start would put a voltage across the stiffest branches, and Newton's method would not recover.
+    """
+    pattern, size, entries, total = net.pattern, len(v), len(net.pattern.later), 0.0
+    lu.fill(0)
+    for i in range(size):
+        f[i, 0], f[i, 1] = load[0, i] - load[2, i], 0.0
+        total += f[i, 0]
+    for i in range(size):
+        for entry in range(pattern.start[i], pattern.start[i + 1]):
+            j, up, low = pattern.later[entry], size + entry, size + entries + entry
+            there = net.start[i] * (net.matrix[up] * net.start[j]).conjugate()
+            back = net.start[j] * (net.matrix[low] * net.start[i]).conjugate()
+            weight, turn = abs(there), there * back.conjugate()
+            signed = weight if there.imag + back.imag <= 0 else -weight
+            flow = signed * 0.5 * math.atan2(turn.imag, turn.real)
+            for node, slot, out in ((i, up, flow), (j, low, -flow)):
+                f[node, 0] += out
+                _set_block(lu, slot, net.kind[node], complex(-signed, 0), complex(0, -weight), 0.0)
+                lu[node, 0] += signed
+                lu[node, 3] += weight
+    for i in range(size):
+        _set_block(lu, i, net.kind[i], complex(lu[i, 0], 0), complex(0, lu[i, 3]), 1.0)
+        f[i, 0] = 0.0 if net.kind[i] == FIXED else f[i, 0] - net.slack_weight[i] * total
+        f[i, 1] = 0.0 if net.kind[i] == PQ else abs(set_point[i])
+    _eliminate(pattern, lu, size)
+    _solve(pattern, lu, f)
+    for i in range(size):
+        v[i] = net.start[i] * complex(f[i, 1] * math.cos(f[i, 0]), -f[i, 1] * math.sin(f[i, 0]))
 
 
 @kernel
@@ -186,7 +209,7 @@ def newton(net: Network, loads: Floats, set_points: Complexes) -> tuple[Complexe
         load, set_point = loads[scenario], set_points[scenario]
         while True:
             if not warm:
-                _start_cold(net, load, set_point, v, power, f, lu)
+                _start_cold(net, load, set_point, v, f, lu)
             stale = not warm
             for i in range(size):
                 stale |= kind[i] != net.kind[i]

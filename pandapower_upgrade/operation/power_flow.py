@@ -57,6 +57,11 @@ class PowerFlow:
         voltage, solved = self._voltages(setup, self.study.series.take(scenarios), stress)
         return self._measure(setup, voltage, solved)
 
+    def voltages(self, selected: Bools, scenario: int) -> Complexes | None:
+        """By node; None if there is no solution."""
+        voltage, solved = self._voltages(self._setup(selected), self.study.series.take(np.array([scenario])), 1.0)
+        return (voltage[0, :, 0] + 1j * voltage[1, :, 0])[self.pattern.pivot_of_node] if solved[0] else None
+
     def try_states(self, selected: Bools, scenario: int, new: Ints, stress: float = 1.0) -> Flow:
         """A column for each branch state in `new`, put in place of that branch's state. Accurate to about 1e-5.
 

@@ -112,7 +112,12 @@ class Effects:
         )
         live = variant.circuit(selected).supplied() if variant.rewires else variant.supplied
         branches = variant.union.branches
-        closes_loop = branches.joins[to] & live[branches.from_node[to]] & live[branches.to_node[to]]
+        closes_loop = (
+            branches.joins[to]
+            & (branches.et[to] != "switch")
+            & live[branches.from_node[to]]
+            & live[branches.to_node[to]]
+        )
         fits = ((branches.joins[to] == branches.joins[old]) | closes_loop) & (
             branches.from_node[to] != branches.to_node[to]
         )

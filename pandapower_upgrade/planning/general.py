@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.planning import loops
 from pandapower_upgrade.planning.candidates import Candidates
 from pandapower_upgrade.planning.conic import ConicCuts
 from pandapower_upgrade.planning.enumeration import by_cost, count_cheaper
@@ -18,7 +19,8 @@ from pandapower_upgrade.planning.search import Search
 QUICK_PROOF = 1e6  # an enumeration this small beats building a relaxation
 ENUMERATION_STEP = 1e5
 LINEAR_ROUNDS, STALLED = 10, 2e-3  # cut the linear master until that many rounds raise its bound by less
-ATTEMPTS = 4  # of the local search without success, before it rests
+SMALL_REST = 5e-3
+ATTEMPTS = 3  # of the local search without success, before it rests
 
 
 class GeneralSearch(Search):
@@ -49,7 +51,9 @@ class GeneralSearch(Search):
             self._improve()
         if not self._linear_done:
             self._cut_linear_master()
+            self._linear_done |= bool(self._loop_cases())
             return 0.0, []
+        self._state_loops()
         blind = self.policy_cuts > self._seen_policy_cuts or not self.subproblem.cases
         self._seen_policy_cuts = self.policy_cuts
         if blind and (self.policy.is_fast or not self.subproblem.cases):
@@ -80,6 +84,31 @@ class GeneralSearch(Search):
                 return
             bounds.append(relaxed.bound)
         self._linear_done = not bounds or bounds[-1] <= bounds[0] * (1 + STALLED)
+
+    def _loop_cases(self) -> list[int]:
+        """The active cases in which Kirchhoff's laws can join the master."""
+        modes, cases, room = self.policy.modes(), [], loops.MAX_STATES
+        for case in self.candidates.active.tolist() if modes and len(modes) == 1 and modes[0] is self.study else []:
+            variant = self.study.variants[self.study.variant_of[case]]
+            if loops.applies(self.study, variant) and (room := room - len(variant.branch_states)) >= 0:
+                cases.append(case)
+        return cases
+
+    def _state_loops(self) -> None:
+        reference = self.candidates.best if self.candidates.best is not None else self.candidates.least_violating()
+        for case in self._loop_cases():
+            if (
+                case in self.master.blocks
+                or (voltages := self.local.effects.flows.of(case).voltages(reference, case)) is None
+            ):
+                continue
+            columns = self.subproblem.columns[self.study.variant_of[case]][0]
+            model, rest = loops.Loops(self.study, case, voltages, columns, len(self.choices)), np.inf
+            self.master.blocks[case] = model.block()
+            while rest > SMALL_REST and rest * 0.6 > (
+                rest := model.narrow(self.master, case, self.candidates.best_cost)
+            ):
+                self.progress.report()
 
     def _enumerate(self) -> float:
         """Try the next few selections. All that are cheaper than the returned cost have failed."""

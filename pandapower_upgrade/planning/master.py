@@ -19,7 +19,7 @@ from pandapower_upgrade.tables.constraints import Constraints
 NEGLIGIBLE = 1e-8  # a coefficient this small, beside a largest of 1, moves to the right-hand side
 SAFETY = 1e-9  # against rounding in a cut's right-hand side
 CLEARLY = 2e-5  # a cut that a point passes by less may let it through HiGHS's tolerances
-GUESS_NODES = 50
+GUESS_NODES = 200
 
 
 class Cut(NamedTuple):
@@ -60,6 +60,17 @@ class Cut(NamedTuple):
         return self.excess(x) > CLEARLY
 
 
+class Block(NamedTuple):
+    """Rows over the master's columns and continuous variables of their own, which every plan that works can meet."""
+
+    shared: sparse.csr_matrix
+    own: sparse.csr_matrix
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+
+
 class Relaxed(NamedTuple):
     x: Floats
     bound: float
@@ -70,6 +81,7 @@ class Master:
     def __init__(self, choices: Choices, constraints: Constraints, progress: Progress) -> None:
         self.choices, self.constraints, self.progress = choices, constraints, progress
         self.cuts: dict[Hashable, Cut] = {}
+        self.blocks: dict[Hashable, Block] = {}
         self.guides: dict[Hashable, Cut] = {}  # rows that predict well what works, but prove nothing
         cost = choices.options.cost
         self._unit = float(np.median(cost[cost > 0])) if cost.any() else 1.0  # HiGHS's tolerances are absolute
@@ -106,7 +118,9 @@ class Master:
 
     def relax(self, usable: Bools | None = None) -> Relaxed | None:
         """The linear master on these columns. None if HiGHS found no optimum and no proof that there is none."""
-        programme, live = self._programme(self.cuts.values(), self.choices.allowed if usable is None else usable)
+        programme, live = self._programme(
+            self.cuts.values(), self.choices.allowed if usable is None else usable, self.blocks.values()
+        )
         relaxed = self._relax(programme, live)
         if relaxed is None and highs.proves_infeasible(programme, self.progress.remaining_s):
             return Relaxed(np.zeros(len(self.choices)), np.inf, np.zeros(len(self.choices)))
@@ -114,7 +128,9 @@ class Master:
 
     def solve(self, gap: float, start: Bools | None) -> tuple[float, list[Bools]]:
         """A lower bound, and the selections met on the way to it, cheapest first."""
-        return self._solve(*self._programme(self.cuts.values(), self.choices.allowed), gap, start, None)
+        return self._solve(
+            *self._programme(self.cuts.values(), self.choices.allowed, self.blocks.values()), gap, start, None
+        )
 
     def follow(self, guides: Collection[Cut], gap: float, core_size: int) -> Bools | None:
         """A selection that is likely to work: the best under the guides, among the columns that the LP favours most."""
@@ -129,13 +145,21 @@ class Master:
         found = self._solve(*self._programme(rows, core & self.choices.allowed), gap, None, GUESS_NODES)[1]
         return found[0] if found else None
 
+    def programme_with(self, block: Hashable, cutoff: float) -> tuple[highs.Programme, int]:
+        """The linear master with one block and no plan dearer than the cutoff, and where the block's columns begin."""
+        budget = [Cut.scaled(self.choices.options.cost, cutoff)] if cutoff < np.inf else []
+        programme, live = self._programme(budget, self.choices.allowed, [self.blocks[block]])
+        return programme, len(live)
+
     def _relax(self, programme: highs.Programme, live: Ints) -> Relaxed | None:
         # The links imply x ≤ 1. Leaving that bound out keeps all reduced costs on one side.
-        unbounded = programme._replace(upper=np.where(live == self.choices.one, 1, np.inf))
+        unbounded = programme._replace(
+            upper=np.append(np.where(live == self.choices.one, 1, np.inf), programme.upper[len(live) :])
+        )
         if (solution := highs.solve_linear(unbounded, self.progress.remaining_s)) is None:
             return None
         bound, reduced = highs.dual_bound(programme, solution.duals)
-        reduced[live == self.choices.one] = 0
+        reduced = np.where(live == self.choices.one, 0, reduced[: len(live)])
         return Relaxed(self._full(solution.x, live), bound * self._unit, self._full(reduced.clip(0), live) * self._unit)
 
     def _solve(
@@ -145,12 +169,11 @@ class Master:
         if self.choices.exhausted:
             return np.inf, []
         if not (live < count).any():  # HiGHS would treat it as a linear programme, and report no bound
-            activity = programme.matrix @ self.choices.vector(nothing := np.zeros(count, dtype=bool))[live]
-            holds = (activity <= programme.row_upper + CLEARLY / 2) & (activity >= programme.row_lower - CLEARLY / 2)
-            return (0.0, [nothing]) if holds.all() else (np.inf, [])
+            ruled_out = highs.proves_infeasible(programme, self.progress.remaining_s)
+            return (np.inf, []) if ruled_out else (0.0, [np.zeros(count, dtype=bool)])
         found = highs.solve_integer(
             programme,
-            live < count,
+            np.arange(len(programme.cost)) < (live < count).sum(),
             gap=gap,
             time_limit_s=self.progress.remaining_s,
             interrupted=self.progress.poll,
@@ -162,10 +185,12 @@ class Master:
 
     def _full(self, values: Floats, live: Ints) -> Floats:
         full = np.zeros(len(self.choices))
-        full[live] = values
+        full[live] = values[: len(live)]
         return full
 
-    def _programme(self, cuts: Collection[Cut], usable: Bools) -> tuple[highs.Programme, Ints]:
+    def _programme(
+        self, cuts: Collection[Cut], usable: Bools, blocks: Collection[Block] = ()
+    ) -> tuple[highs.Programme, Ints]:
         choices, rules = self.choices, self.constraints
         values = np.concatenate([np.zeros(0), *(cut.values for cut in cuts)])
         columns = np.concatenate([np.zeros(0, dtype=np.int64), *(cut.columns for cut in cuts)])
@@ -180,4 +205,11 @@ class Master:
         upper = np.concatenate([np.zeros(choices.links.shape[0]), rules.upper, [cut.upper for cut in cuts]])
         lower = np.where(np.arange(len(upper)) < choices.links.shape[0], 0, -np.inf)
         cost = np.pad(choices.options.cost / self._unit, (0, len(choices) - len(choices.options)))[live]
-        return highs.Programme(cost, matrix, lower, upper, 1.0 * (live == choices.one), np.ones(len(live))), live
+        programme = highs.Programme(cost, matrix, lower, upper, 1.0 * (live == choices.one), np.ones(len(live)))
+        for block in blocks:
+            shared = block.shared[:, live]
+            shared.resize(shared.shape[0], len(programme.cost))
+            matrix = sparse.bmat([[programme.matrix, None], [shared, block.own]], format="csr")
+            limits = (np.append(old, new) for old, new in zip(programme[2:], block[2:], strict=True))
+            programme = highs.Programme(np.append(programme.cost, 0 * block.lower), matrix, *limits)
+        return programme, live

@@ -22,7 +22,7 @@ hookimpl = pluggy.HookimplMarker(PROJECT)
 
 
 @hookspec(firstresult=True)
-def upgrade_operate(net: pandapowerNet, study: Study, case: int) -> bool | None:
+def upgrade_operate(net: pandapowerNet, study: Study, case: int, selected: Bools) -> bool | None:
     """Operate one scenario, and leave an AC power flow's results in the net's `res_*` tables.
 
     `net` is a fresh copy with the candidate built, and the scenario and any outage set. Return False, or let

@@ -19,6 +19,8 @@ BUILT_IN = {
     "power_flow": "power_flow",
     "controllers": "controllers",
     "curtailment": "curtailment:Curtailment",
+    "opf": "optimal:OptimalPowerFlow",
+    "none": "optimal:RelaxationAlone",
 }
 HOOKS = [name for name in vars(hookspecs) if name.startswith("upgrade_")]
 

@@ -60,7 +60,7 @@ class Operator:
     def flow_on_nets(self, selected: Bools, cases: Ints) -> Flow:
         flow = Flow(np.full((len(self.study.monitors), len(cases)), np.nan), np.zeros(len(cases), dtype=bool))
         for lane, case in enumerate(cases.tolist()):
-            if self._operate(net := self.study.net_in(case, selected), case):
+            if self._operate(net := self.study.net_in(case, selected), case, selected):
                 flow.solved[lane], flow.values[:, lane] = True, self.study.monitors.read(net)
         return flow
 
@@ -68,12 +68,14 @@ class Operator:
         found = self.plugins.call("upgrade_declare", net=net, study=self.study, case=case)
         return None if found is None else freedom.ranges(net, found)
 
-    def _operate(self, net: pandapowerNet, case: int) -> bool:
+    def _operate(self, net: pandapowerNet, case: int, selected: Bools) -> bool:
         allowed = None if self.fast else self.declared(net, case)
         before = {} if allowed is None else freedom.snapshot(net)
         net["res_bus"] = net.res_bus.iloc[:0]  # so that old results cannot pass for new ones
         try:
-            answer = self.plugins.call("upgrade_operate", NO_OPERATING_POINT, net=net, study=self.study, case=case)
+            answer = self.plugins.call(
+                "upgrade_operate", NO_OPERATING_POINT, net=net, study=self.study, case=case, selected=selected
+            )
         except NO_OPERATING_POINT:
             return False
         if isinstance(answer, bool | np.bool_) and not answer:

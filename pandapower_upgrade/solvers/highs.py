@@ -9,7 +9,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from pandapower_upgrade.arrays import Bools, Floats
+from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.errors import SolverError
 
 Status = highspy.HighsModelStatus
@@ -73,6 +73,29 @@ def dual_bound(programme: Programme, duals: Floats) -> tuple[float, Floats]:
     reduced = programme.cost - programme.matrix.T @ duals
     corner = np.where(reduced > 0, programme.lower, np.where(reduced < 0, programme.upper, 0))
     return float(duals @ side + reduced @ corner), reduced
+
+
+def ranges(programme: Programme, columns: Ints, between: Callable[[], None]) -> Floats:
+    """Proven bounds on these variables, as (n, 2). `between` is called before each solve, and may raise."""
+    solver, width = _load(programme, np.inf), len(programme.cost)
+    solver.run()
+    _set(solver, presolve="off", simplex_strategy=4)  # only the cost changes, so the primal simplex goes on from there
+    found, everything = (
+        np.column_stack([programme.lower[columns], programme.upper[columns]]),
+        np.arange(width, dtype=np.int32),
+    )
+    for side, sign in enumerate((1.0, -1.0)):
+        for position, column in enumerate(columns.tolist()):
+            between()
+            cost = sign * (everything == column)
+            solver.changeColsCost(width, everything, cost)
+            solver.run()
+            if solver.getModelStatus() != Status.kOptimal:
+                return found
+            found[position, side] = (
+                sign * dual_bound(programme._replace(cost=cost), np.array(solver.getSolution().row_dual))[0]
+            )
+    return found
 
 
 def proves_infeasible(programme: Programme, time_limit_s: float) -> bool:

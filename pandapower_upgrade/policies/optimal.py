@@ -1,0 +1,115 @@
+"""The policies that redispatch within the net's OPF limits: the AC optimal power flow, and its relaxation alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandapower as pp
+
+from pandapower_upgrade.arrays import Bools, Floats, Ints
+from pandapower_upgrade.formulations.feasibility import loadings
+from pandapower_upgrade.formulations.solve import elastic, solve_ac, solve_convex
+from pandapower_upgrade.grid.dispatch import read_problem
+from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.results import set_points
+from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.operation.power_flow import Flow
+from pandapower_upgrade.policies.hookspecs import hookimpl
+from pandapower_upgrade.policies.limits import Limits
+from pandapower_upgrade.solvers.conic import Solver
+from pandapower_upgrade.tables.edits import set_cells
+
+SDP_NODES = 60  # up to here, the SDP is asked before a candidate is left undecided
+
+
+class Dispatch(NamedTuple):
+    problem: Problem
+    point: Point | None
+    ruled_out: bool = False  # there is proof that no point exists
+
+
+def relaxed_dispatch(problem: Problem, relaxation: str) -> Dispatch:
+    convex = solve_convex(problem, relaxation)
+    if convex.point is not None:
+        return Dispatch(problem, convex.point)
+    return Dispatch(problem, None, convex.lower_bound == np.inf or Solver(elastic(convex.programme)).solve().bound > 0)
+
+
+def ac_dispatch(problem: Problem, relaxation: str) -> Dispatch:
+    """A failure of the local solver proves nothing, so a relaxation has the last word on it."""
+    if (local := solve_ac(problem, weights=(1.0,), max_iterations=60)).distance.feasible:
+        return Dispatch(problem, local.point)
+    for name in dict.fromkeys([relaxation, "sdp" if problem.circuit.size <= SDP_NODES else relaxation]):
+        if (relaxed := relaxed_dispatch(problem, name)).ruled_out:
+            return relaxed
+        if (local := solve_ac(problem, relaxed.point, weights=(1.0, 0.03))).distance.feasible:
+            return Dispatch(problem, local.point)
+    return Dispatch(problem, None)
+
+
+class _Dispatcher:
+    dispatches = True
+
+    def __init__(self, study: Study, relaxation: str, solve: Callable[[Problem, str], Dispatch]) -> None:
+        self.study, self.relaxation, self.solve, self.verifies = study, relaxation, solve, solve is ac_dispatch
+
+    def __call__(self, selected: Bools, cases: Ints) -> Flow:
+        found = [self.solve(read_problem(self.study, case, selected), self.relaxation) for case in cases.tolist()]
+        values = np.column_stack([self._values(dispatch) for dispatch in found])
+        if not self.verifies:  # a relaxed point keeps the limits only as well as its solver does
+            limits = Limits.of(self.study, cases[0], selected)
+            values = values.clip(limits.lower[:, None], limits.upper[:, None])
+        solved = np.array([dispatch.point is not None for dispatch in found])
+        return Flow(values, solved, ~solved & ~np.array([dispatch.ruled_out for dispatch in found]))
+
+    def _values(self, dispatch: Dispatch) -> Floats:
+        (problem, point, _), values = dispatch, np.zeros(len(self.study.monitors) + 1)
+        if point is not None:
+            circuit = problem.circuit
+            values[: len(circuit.node_of_bus)] = np.where(problem.live, np.abs(point.voltage), np.nan)[
+                circuit.node_of_bus
+            ]
+            np.maximum.at(values, circuit.branches.monitor, loadings(problem, point.voltage, point.flows).max(axis=1))
+        return values[:-1]
+
+
+class OptimalPowerFlow:
+    @hookimpl
+    def upgrade_prepare(self, study: Study, relaxation: str) -> _Dispatcher:
+        return _Dispatcher(study, relaxation, ac_dispatch)
+
+    @hookimpl
+    def upgrade_operate(self, net: pp.pandapowerNet, study: Study, case: int, selected: Bools) -> bool:
+        """pandapower's power flow on the optimal set points, started from the optimal voltages."""
+        problem, point, _ = ac_dispatch(read_problem(study, case, selected), "soc")
+        if point is None:
+            return False
+        for et, name, values in set_points(net, problem, point):
+            set_cells(net[et], name, net[et].index.get_indexer(values.index), values.to_numpy())
+        for et in ("gen", "ext_grid", "dcline"):  # sources on one bus must agree, whether or not they were dispatched
+            for bus, name in (
+                (("from_bus", "vm_from_pu"), ("to_bus", "vm_to_pu")) if et == "dcline" else [("bus", "vm_pu")]
+            ):
+                vm = np.abs(point.voltage)[problem.circuit.node_of_bus[net.bus.index.get_indexer(net[et][bus])]]
+                net[et][name] = np.where(vm > 0, vm, net[et][name])
+        ours = ("init", "distributed_slack", "enforce_")
+        net["user_pf_options"] = {name: v for name, v in net.user_pf_options.items() if not name.startswith(ours)}
+        voltage = np.where(problem.live, point.voltage, 1)[problem.circuit.node_of_bus]
+        try:
+            pp.runpp(net, max_iteration=30)
+        except pp.LoadflowNotConverged:
+            pp.runpp(net, init_vm_pu=np.abs(voltage), init_va_degree=np.degrees(np.angle(voltage)))
+        return True
+
+
+class RelaxationAlone:
+    @hookimpl
+    def upgrade_prepare(self, study: Study, relaxation: str) -> _Dispatcher:
+        return _Dispatcher(study, relaxation, relaxed_dispatch)
+
+    @hookimpl
+    def upgrade_operate(self) -> bool:
+        """A relaxed point is no power flow, so there is nothing to confirm."""
+        return False
