@@ -9,14 +9,14 @@ import warnings
 from collections.abc import Sequence
 from importlib import metadata
 
-from pandapower_upgrade.cli import apply, check, demo, opf, plan, template
+from pandapower_upgrade.cli import apply, check, demo, many, opf, plan, template
 from pandapower_upgrade.cli.common import Exit, collecting_notes, say
 from pandapower_upgrade.cli.demo import demo_net
 from pandapower_upgrade.errors import InputError, UnsupportedError, UpgradeError
 
 __all__ = ["demo_net", "main"]
 
-COMMANDS = (plan, check, opf, template, apply, demo)
+COMMANDS = (plan, many, check, opf, template, apply, demo)
 EPILOG = """examples:
   pandapower-upgrade demo
   pandapower-upgrade template grid.json

@@ -1,0 +1,1 @@
+HOMES = {"planning.many": ["plan_many"]}
