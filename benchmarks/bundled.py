@@ -18,9 +18,9 @@ def nets(names):
     for name, make in inspect.getmembers(networks, inspect.isfunction):
         parameters = inspect.signature(make).parameters.values()
         needs_input = any(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters)
-        if make.__module__.startswith("pandapower.networks") and not needs_input and (not names or name in names):
-            if isinstance(net := make(), pp.pandapowerNet) and len(net.bus) <= MAX_BUSES:
-                yield name, net
+        wanted = make.__module__.startswith("pandapower.networks") and not needs_input and (not names or name in names)
+        if wanted and isinstance(net := make(), pp.pandapowerNet) and len(net.bus) <= MAX_BUSES:
+            yield name, net
 
 
 def holds(net):

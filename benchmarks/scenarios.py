@@ -47,9 +47,7 @@ def compare_workers():
         with ProcessPoolExecutor(workers, mp_context=multiprocessing.get_context("spawn")) as executor:
             timed(feeder(8), policy="none", method="benders", executor=executor)
             times.append(timed(net, policy="none", method="benders", executor=executor)[1])
-    print(
-        f"200 conic subproblems: {times[0]:.1f} s on one worker, {times[1]:.1f} s on two, {times[0] / times[1]:.2f} times"
-    )
+    print(f"200 conic subproblems: {times[0]:.1f} s on one worker, {times[0] / times[1]:.2f} times as fast on two")
 
 
 if __name__ == "__main__":

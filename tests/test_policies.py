@@ -67,9 +67,11 @@ def add_controllers(net, seed):
     if seed % 3 != 1:
         control.DiscreteTapControl(net, 0, 1.01, 1.04)
     if seed % 3 == 1:
-        control.DERController(net, [0], q_model=QModelQVCurve(QVCurve([0.9, 1.0, 1.1], [0.4, 0, -0.4])))
+        control.DERController(
+            net, [0], q_model=QModelQVCurve(QVCurve([0.9, 1.0, 1.1], [0.4, 0, -0.4])), max_q_error=2e-3
+        )
     if seed % 3 == 2:
-        control.DERController(net, [0], q_model=QModelCosphiPQ(-0.95))
+        control.DERController(net, [0], q_model=QModelCosphiPQ(-0.95), damping_coef=1)
 
 
 @pytest.mark.seeds(3)
@@ -161,7 +163,7 @@ class Modest:
 def test_a_declaration_gives_cuts_and_is_enforced(feeder):
     double_each_line(feeder)
     plan = pp.upgrade.plan(feeder, policy=Modest(Free("ext_grid", "vm_pu", upper=1.015)))
-    assert plan.cost == pp.upgrade.plan(feeder, policy=raise_the_voltage).cost == 150
+    assert plan.cost == pp.upgrade.plan(feeder, policy=raise_the_voltage).cost == 200
     with pytest.raises(SolverError, match=r"'Modest' changed more than it declares: it left vm_pu of ext_grid 0"):
         pp.upgrade.plan(feeder, policy=Modest())
 

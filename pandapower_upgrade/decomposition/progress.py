@@ -99,9 +99,9 @@ class Progress:
             raise OutOfTime
 
     def poll(self) -> bool:
-        """Whether Ctrl-C was pressed. Solvers call this while they work."""
+        """Whether it is time to stop. Solvers call this while they work."""
         self._print(interval_s=10 * ROW_INTERVAL_S)
-        return self.interrupted
+        return not self.remaining_s
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:

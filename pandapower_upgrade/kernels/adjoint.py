@@ -95,17 +95,19 @@ def _coefficients(tree: Tree, node: int, state: int, own: Floats, multipliers: F
 
 
 @inner
-def _multipliers(tree: Tree, boxes: Boxes, states: Ints, w: Floats, target: int, g: Floats, tangent: bool) -> Floats:
+def _multipliers(
+    tree: Tree, boxes: Boxes, states: Ints, w: Floats, opened: Ints, target: int, g: Floats, tangent: bool
+) -> Floats:
     """nodes × multipliers of the voltage, P and Q equations, and the sum of the children's first."""
     size = len(states)
     multipliers, own, c = np.zeros((size, 4)), np.empty(4), np.empty(4)
     for sweep in range(2 * ADJOINT_PASSES):
         upwards = sweep % 2 == 0
         if upwards:
-            for node in range(size):
+            for node in opened:
                 multipliers[node, 3] = 0
-        for step in range(size):
-            node = size - 1 - step if upwards else step
+        for step in range(len(opened)):
+            node = opened[len(opened) - 1 - step if upwards else step]
             if tree.parent[node] < 0:
                 continue
             mine, box, demand = multipliers[node], boxes.node[node], boxes.demand[node]
@@ -163,12 +165,22 @@ def _least(c: Floats, box: Floats, v_near: float) -> float:
 
 @kernel
 def cut(
-    tree: Tree, boxes: Boxes, allowed: Bools, states: Ints, w: Floats, target: int, limit: int, end: int, tangent: bool
+    tree: Tree,
+    boxes: Boxes,
+    allowed: Bools,
+    states: Ints,
+    w: Floats,
+    opened: Ints,
+    target: int,
+    limit: int,
+    end: int,
+    tangent: bool,
 ) -> Floats:
     """A number for each state, such that those of the chosen states add up to at most 0 in every feasible plan.
 
     The cut is made for one limit of node `target`, around the point `w` of `states`. A state that is impossible gets
     infinity. With `tangent`, the boxes shrink to `w`: that predicts the limit's excess well, but proves nothing.
+    Only the `opened` nodes, which include their parents, get multipliers. What hangs below them counts by its box.
     """
     g, box, row, own, c = np.zeros(4), np.empty((4, 2)), np.empty(4), np.empty(4), np.empty(4)
     point = np.empty((4, 2))
@@ -179,8 +191,13 @@ def cut(
     else:
         g[0] = 1.0 if limit == TOO_HIGH else -1.0
         bound = g[0] * tree.v_limits[target, limit]
-    multipliers, values = _multipliers(tree, boxes, states, w, target, g, tangent), np.full(len(allowed), np.inf)
+    multipliers, values = _multipliers(tree, boxes, states, w, opened, target, g, tangent), np.zeros(len(allowed))
+    is_open = np.zeros(len(states), dtype=np.bool_)
+    for node in opened:
+        is_open[node] = True
     for node in range(len(states)):
+        if not is_open[node] and (tree.parent[node] < 0 or not is_open[tree.parent[node]]):
+            continue
         mine, demand, v_box = multipliers[node], boxes.demand[node], boxes.node[node, 0]
         constant, own[0], own[1], own[2], own[3] = 0.0, mine[3], -mine[1], -mine[2], 0.0
         if node == target and limit != OVERLOAD:
@@ -196,6 +213,7 @@ def cut(
         own[0] += mine[1] * demand[0, 2] + mine[2] * demand[1, 2] + factor / (low + high)
         for state in range(tree.start[node], tree.start[node + 1]):
             if not (allowed[state] and state_box(tree, boxes, node, state, box, row)):
+                values[state] = np.inf
                 continue
             _coefficients(tree, node, state, own, multipliers, c)
             least = _dot(c, w[node]) if tangent else _least(c, box, w[node, 0])

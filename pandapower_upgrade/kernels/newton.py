@@ -169,8 +169,7 @@ def _start_cold(net: Network, load: Floats, set_point: Complexes, v: Complexes, 
     pattern, size, entries, total = net.pattern, len(v), len(net.pattern.later), 0.0
     lu.fill(0)
     for i in range(size):
-        f[i, 0], f[i, 1] = load[0, i] - load[2, i], 0.0
-        total += f[i, 0]
+        f[i, 0], f[i, 1] = load[0, i] - load[2, i] + net.matrix[i].real, 0.0
     for i in range(size):
         for entry in range(pattern.start[i], pattern.start[i + 1]):
             j, up, low = pattern.later[entry], size + entry, size + entries + entry
@@ -178,12 +177,16 @@ def _start_cold(net: Network, load: Floats, set_point: Complexes, v: Complexes, 
             back = net.start[j] * (net.matrix[low] * net.start[i]).conjugate()
             weight, turn = abs(there), there * back.conjugate()
             signed = weight if there.imag + back.imag <= 0 else -weight
-            flow = signed * 0.5 * math.atan2(turn.imag, turn.real)
-            for node, slot, out in ((i, up, flow), (j, low, -flow)):
-                f[node, 0] += out
+            angle = 0.5 * math.atan2(turn.imag, turn.real)
+            level = there.real * math.cos(angle) + there.imag * math.sin(
+                angle
+            )  # with the diagonal, this leaves the shunts
+            for node, slot, out in ((i, up, signed * angle), (j, low, -signed * angle)):
+                f[node, 0] += out + level
                 _set_block(lu, slot, net.kind[node], complex(-signed, 0), complex(0, -weight), 0.0)
                 lu[node, 0] += signed
                 lu[node, 3] += weight
+        total += f[i, 0]
     for i in range(size):
         _set_block(lu, i, net.kind[i], complex(lu[i, 0], 0), complex(0, lu[i, 3]), 1.0)
         f[i, 0] = 0.0 if net.kind[i] == FIXED else f[i, 0] - net.slack_weight[i] * total

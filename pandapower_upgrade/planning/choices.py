@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pandapower_upgrade.arrays import Bools, Floats, Ints
+from pandapower_upgrade.arrays import Bools, Floats, Ints, owners
 from pandapower_upgrade.grid.states import Site, States
 from pandapower_upgrade.tables.options import Options
 
@@ -84,6 +84,26 @@ class Choices:
             usable[self._totals[self._terms @ usable == 0]] = False
             usable &= self._terms.T @ ~usable[self._totals] == 0
         return usable
+
+    def rounded(self, x: Floats) -> Bools:
+        """The options that weigh most on each site that they edit."""
+        sites, lost = self.by_site, np.zeros(len(self), dtype=bool)
+        if sites.nnz:
+            weight = x[sites.indices] + 1e-9 * sites.indices / len(self) - ~self.allowed[sites.indices]
+            lost[sites.indices[weight < np.maximum.reduceat(weight, sites.indptr[:-1])[owners(sites.indptr)]]] = True
+        return ~lost[: len(self.options)]
+
+    def shares(self, price: Floats, columns: Ints) -> Floats:
+        """A price for each of these states, so that those of a plan add up to no more than its columns' prices do."""
+        price = price / np.bincount(self.by_site.indices, minlength=len(self)).clip(1)
+        price += self._terms[len(self.keep) :].T @ price[self._totals[len(self.keep) :]]
+        return price[columns] / np.bincount(columns)[columns]
+
+    def sources(self, columns: Bools) -> Bools:
+        """These columns, and those that they are combinations of."""
+        found = columns.copy()
+        found[self._totals[len(self.keep) :][self._terms[len(self.keep) :] @ columns > 0]] = True
+        return found
 
     def contested(self, usable: Bools) -> Bools:
         """The options that edit only sites with a choice left."""

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools
-from pandapower_upgrade.planning import loops
 from pandapower_upgrade.planning.candidates import Candidates
 from pandapower_upgrade.planning.conic import ConicCuts
 from pandapower_upgrade.planning.enumeration import by_cost, count_cheaper
 from pandapower_upgrade.planning.local_search import LocalSearch
+from pandapower_upgrade.planning.loops.kirchhoff import Kirchhoff
 from pandapower_upgrade.planning.master import Master
 from pandapower_upgrade.planning.search import Search
 
@@ -19,7 +19,6 @@ from pandapower_upgrade.planning.search import Search
 QUICK_PROOF = 1e6  # an enumeration this small beats building a relaxation
 ENUMERATION_STEP = 1e5
 LINEAR_ROUNDS, STALLED = 10, 2e-3  # cut the linear master until that many rounds raise its bound by less
-SMALL_REST = 5e-3
 ATTEMPTS = 3  # of the local search without success, before it rests
 
 
@@ -29,6 +28,8 @@ class GeneralSearch(Search):
     def __init__(self, candidates: Candidates, master: Master, subproblem: ConicCuts) -> None:
         super().__init__(candidates, master, subproblem)
         self.local, self.policy = LocalSearch(candidates, master), candidates.policy
+        self.kirchhoff = Kirchhoff(self.policy, master)
+        self._worst_cases: list[int] = []
         self._size = self.study.variants[0].union.size + 50
         self._selections: Iterator[tuple[float, Bools]] | None = None
         self._attempts_left, self._linear_done, self._seen_policy_cuts = ATTEMPTS, False, 0
@@ -36,6 +37,7 @@ class GeneralSearch(Search):
     def begin(self) -> float:
         """The relaxation can wait until the local search has had its turn."""
         if not self.candidates.test(self.study.nothing) and not self.policy.operator.dispatches:
+            self._note_worst_case(self.study.nothing)
             self.local.first_plan()
         return self.examine([])
 
@@ -51,7 +53,7 @@ class GeneralSearch(Search):
             self._improve()
         if not self._linear_done:
             self._cut_linear_master()
-            self._linear_done |= bool(self._loop_cases())
+            self._linear_done |= any(map(self.kirchhoff.applies, self._worst_cases))
             return 0.0, []
         self._state_loops()
         blind = self.policy_cuts > self._seen_policy_cuts or not self.subproblem.cases
@@ -65,6 +67,9 @@ class GeneralSearch(Search):
 
     def learn(self, selected: Bools, works: bool) -> None:
         super().learn(selected, works)
+        if not works and self.master.blocks:
+            self._note_worst_case(selected)
+            self.examine(self.kirchhoff.probe(selected, self.candidates.best_cost))
         if not works and self.candidates.best is None and not self.policy.operator.dispatches:
             self.local.repair(selected)
 
@@ -85,30 +90,16 @@ class GeneralSearch(Search):
             bounds.append(relaxed.bound)
         self._linear_done = not bounds or bounds[-1] <= bounds[0] * (1 + STALLED)
 
-    def _loop_cases(self) -> list[int]:
-        """The active cases in which Kirchhoff's laws can join the master."""
-        modes, cases, room = self.policy.modes(), [], loops.MAX_STATES
-        for case in self.candidates.active.tolist() if modes and len(modes) == 1 and modes[0] is self.study else []:
-            variant = self.study.variants[self.study.variant_of[case]]
-            if loops.applies(self.study, variant) and (room := room - len(variant.branch_states)) >= 0:
-                cases.append(case)
-        return cases
-
     def _state_loops(self) -> None:
-        reference = self.candidates.best if self.candidates.best is not None else self.candidates.least_violating()
-        for case in self._loop_cases():
-            if (
-                case in self.master.blocks
-                or (voltages := self.local.effects.flows.of(case).voltages(reference, case)) is None
-            ):
-                continue
-            columns = self.subproblem.columns[self.study.variant_of[case]][0]
-            model, rest = loops.Loops(self.study, case, voltages, columns, len(self.choices)), np.inf
-            self.master.blocks[case] = model.block()
-            while rest > SMALL_REST and rest * 0.6 > (
-                rest := model.narrow(self.master, case, self.candidates.best_cost)
-            ):
-                self.progress.report()
+        """A case joins the master once it is the worst for a selection that the master proposed."""
+        best, cases = self.candidates.best, np.array(self._worst_cases, dtype=np.int64)
+        if any(map(self.kirchhoff.applies, self._worst_cases)):
+            self.kirchhoff.follow(
+                cases, self.candidates.least_violating() if best is None else best, self.candidates.best_cost
+            )
+
+    def _note_worst_case(self, selected: Bools) -> None:
+        self._worst_cases += self.candidates.judge(selected).violations.worst_by_limit().scenario[:1].tolist()
 
     def _enumerate(self) -> float:
         """Try the next few selections. All that are cheaper than the returned cost have failed."""

@@ -126,30 +126,36 @@ class Master:
             return Relaxed(np.zeros(len(self.choices)), np.inf, np.zeros(len(self.choices)))
         return relaxed
 
-    def solve(self, gap: float, start: Bools | None) -> tuple[float, list[Bools]]:
-        """A lower bound, and the selections met on the way to it, cheapest first."""
+    def solve(
+        self, gap: float, start: Bools | None, max_nodes: int | None = None, enough: float = np.inf
+    ) -> tuple[float, list[Bools]]:
+        """A lower bound, and the selections met on the way to it, cheapest first. It stops at a bound of `enough`."""
         return self._solve(
-            *self._programme(self.cuts.values(), self.choices.allowed, self.blocks.values()), gap, start, None
+            *self._programme(self.cuts.values(), self.choices.allowed, self.blocks.values()),
+            gap,
+            start,
+            max_nodes,
+            enough,
         )
 
-    def follow(self, guides: Collection[Cut], gap: float, core_size: int) -> Bools | None:
+    def follow(self, guides: Collection[Cut], gap: float, core_size: int, usable: Bools | None = None) -> Bools | None:
         """A selection that is likely to work: the best under the guides, among the columns that the LP favours most."""
-        rows = [guide._replace(upper=guide.upper - CLEARLY) for guide in guides]
-        if self.choices.exhausted or (relaxed := self._relax(*self._programme(rows, self.choices.allowed))) is None:
+        rows, usable = (
+            [guide._replace(upper=guide.upper - CLEARLY) for guide in guides],
+            self.choices.allowed if usable is None else usable,
+        )
+        if not usable[self.choices.one] or (relaxed := self._relax(*self._programme(rows, usable))) is None:
             return None
         used = relaxed.x > 1e-6
         split = self.choices.neighbours(used & (relaxed.x < 1 - 1e-6))
-        dearness = np.sort(relaxed.extra_cost[self.choices.allowed & ~used & ~split])
-        core = used | split | (relaxed.extra_cost <= dearness[:core_size].max(initial=0))
-        core[self.choices.one :] = True
-        found = self._solve(*self._programme(rows, core & self.choices.allowed), gap, None, GUESS_NODES)[1]
+        dearness = np.sort(relaxed.extra_cost[usable & ~used & ~split])
+        for size in (core_size, 8 * core_size):
+            core = used | split | (relaxed.extra_cost <= dearness[:size].max(initial=0))
+            core[self.choices.one :] = True
+            bound, found = self._solve(*self._programme(rows, core & usable), gap, None, GUESS_NODES)
+            if found or bound < np.inf or size >= len(dearness):
+                break
         return found[0] if found else None
-
-    def programme_with(self, block: Hashable, cutoff: float) -> tuple[highs.Programme, int]:
-        """The linear master with one block and no plan dearer than the cutoff, and where the block's columns begin."""
-        budget = [Cut.scaled(self.choices.options.cost, cutoff)] if cutoff < np.inf else []
-        programme, live = self._programme(budget, self.choices.allowed, [self.blocks[block]])
-        return programme, len(live)
 
     def _relax(self, programme: highs.Programme, live: Ints) -> Relaxed | None:
         # The links imply x ≤ 1. Leaving that bound out keeps all reduced costs on one side.
@@ -163,7 +169,13 @@ class Master:
         return Relaxed(self._full(solution.x, live), bound * self._unit, self._full(reduced.clip(0), live) * self._unit)
 
     def _solve(
-        self, programme: highs.Programme, live: Ints, gap: float, start: Bools | None, max_nodes: int | None
+        self,
+        programme: highs.Programme,
+        live: Ints,
+        gap: float,
+        start: Bools | None,
+        max_nodes: int | None,
+        enough: float = np.inf,
     ) -> tuple[float, list[Bools]]:
         count = len(self.choices.options)
         if self.choices.exhausted:
@@ -179,6 +191,7 @@ class Master:
             interrupted=self.progress.poll,
             start=None if start is None else self.choices.vector(start)[live],
             max_nodes=max_nodes,
+            enough=enough / self._unit,
         )
         selections = [self._full(point, live)[:count] > 0.5 for point in found.points]
         return found.bound * self._unit, list({selected.tobytes(): selected for selected in selections}.values())

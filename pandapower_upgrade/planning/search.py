@@ -69,8 +69,10 @@ class Search:
             self.subproblem.activate(new)
 
     def solve_master(self) -> tuple[float, list[Bools] | None]:
-        best = self.candidates.best
-        bound, found = self.master.solve(max(self.progress.gap, FIRST_GAP if best is None else 0), best)
+        best, gap = self.candidates.best, self.progress.gap
+        # The master's own best may not work, so its gap says less than ours.
+        enough = self.candidates.best_cost * (1 - gap) if gap else np.inf
+        bound, found = self.master.solve(max(gap, FIRST_GAP) if best is None else gap * 0.7, best, enough=enough)
         return bound, found or None
 
     def tighten(self) -> None:

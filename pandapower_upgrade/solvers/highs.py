@@ -9,7 +9,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from pandapower_upgrade.arrays import Bools, Floats, Ints
+from pandapower_upgrade.arrays import Bools, Floats
 from pandapower_upgrade.errors import SolverError
 
 Status = highspy.HighsModelStatus
@@ -75,29 +75,6 @@ def dual_bound(programme: Programme, duals: Floats) -> tuple[float, Floats]:
     return float(duals @ side + reduced @ corner), reduced
 
 
-def ranges(programme: Programme, columns: Ints, between: Callable[[], None]) -> Floats:
-    """Proven bounds on these variables, as (n, 2). `between` is called before each solve, and may raise."""
-    solver, width = _load(programme, np.inf), len(programme.cost)
-    solver.run()
-    _set(solver, presolve="off", simplex_strategy=4)  # only the cost changes, so the primal simplex goes on from there
-    found, everything = (
-        np.column_stack([programme.lower[columns], programme.upper[columns]]),
-        np.arange(width, dtype=np.int32),
-    )
-    for side, sign in enumerate((1.0, -1.0)):
-        for position, column in enumerate(columns.tolist()):
-            between()
-            cost = sign * (everything == column)
-            solver.changeColsCost(width, everything, cost)
-            solver.run()
-            if solver.getModelStatus() != Status.kOptimal:
-                return found
-            found[position, side] = (
-                sign * dual_bound(programme._replace(cost=cost), np.array(solver.getSolution().row_dual))[0]
-            )
-    return found
-
-
 def proves_infeasible(programme: Programme, time_limit_s: float) -> bool:
     """Whether the duals of the least violation show that no point meets all rows."""
     count, width = programme.matrix.shape
@@ -121,6 +98,7 @@ def solve_integer(
     interrupted: Callable[[], bool],
     start: Floats | None = None,
     max_nodes: int | None = None,
+    enough: float = np.inf,
 ) -> IntegerSolutions:
     solver = _load(programme, time_limit_s, integer)
     _set(solver, mip_rel_gap=gap, mip_abs_gap=0.0, mip_improving_solution_save=True)
@@ -132,7 +110,9 @@ def solve_integer(
     if start is not None:
         solver.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
     # Python handles Ctrl-C only while it runs; this callback gives it the chance.
-    solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(interrupted()))
+    solver.cbMipInterrupt.subscribe(
+        lambda event: event.interrupt(interrupted() or event.data_out.mip_dual_bound >= enough)
+    )
     solver.run()
     status, info = solver.getModelStatus(), solver.getInfo()
     if status == Status.kInfeasible:

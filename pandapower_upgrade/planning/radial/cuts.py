@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
+from pandapower_upgrade.grid.states import States
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.kernels import adjoint
 from pandapower_upgrade.kernels.boxes import Boxes, propagate
@@ -15,6 +17,7 @@ from pandapower_upgrade.planning.radial.feeders import Feeders, find_feeders
 
 PASSES = 4
 NEAR_MISS = 1e-3
+THIN_FROM, TRUNK, THIN_TO, FAINT = 400, 150, 120, 3e-4
 # Prices for `propagate`, as shares of the widest range of a flow.
 PRICE_SHARES = np.concatenate([[0], 0.4 ** np.arange(1, 10)])
 
@@ -35,6 +38,7 @@ class Mode(NamedTuple):
     columns: Ints  # of the corridors' states
     boxes: Boxes
     allowed: Bools  # the states that can work in this mode
+    region: Ints  # by node: -1 on the trunk, else the node at which its subtree leaves the trunk
 
 
 class _Point(NamedTuple):
@@ -61,6 +65,7 @@ class RadialCuts:
         self.columns = [[self.choices.columns(variant.states) for variant in variants] for variants in feeders]
         self.modes: dict[int, list[Mode]] = {}
         self._watched: dict[tuple[int, int, int], None] = {}
+        self._penalty = np.zeros(len(self.choices))
         self._near_misses: list[Origin] = []
         for variant, columns in zip(feeders[0], self.columns[0], strict=True):
             self.choices.forbid(columns[~variant.possible])
@@ -70,12 +75,16 @@ class RadialCuts:
             for case, series in zip(cases.tolist(), study.series.take(cases).T, strict=True):
                 tree, own = feeders[study.variant_of[case]], columns[study.variant_of[case]]
                 self.modes.setdefault(case, []).append(
-                    Mode(tree, own, tree.boxes(series), np.ones(len(own), dtype=bool))
+                    Mode(tree, own, tree.boxes(series), np.ones(len(own), dtype=bool), np.full(len(tree.node), -1))
                 )
         self._propagate(np.zeros(len(self.choices)))
+        for case in cases.tolist():
+            for mode in self.modes[case]:
+                mode.region[:] = _regions(mode.feeders.tree.parent, np.diff(mode.boxes.node[:, 1:]).sum(axis=(1, 2)))
 
     def tighten(self, penalty: Floats) -> None:
         """Use that the penalties of a plan's columns add up to at most 1, and make all cuts again."""
+        self._penalty = penalty
         self._propagate(penalty)
         if not self.choices.exhausted:
             self._make([origin for origin in self.master.cuts if isinstance(origin, Origin)])
@@ -118,10 +127,14 @@ class RadialCuts:
         mode.allowed[:] &= self.choices.allowed[columns]
         widest = np.diff(boxes.node[tree.parent >= 0, 1:]).max(initial=0)
         prices = PRICE_SHARES * widest if penalty.any() else np.zeros(1)
-        share = penalty[columns] / np.bincount(columns)[columns]
+        share = self.choices.shares(penalty, columns)
         return bool((boxes.node[:, 0, 0] <= boxes.node[:, 0, 1]).all()) and propagate(
             tree, boxes, mode.allowed, share, prices, PASSES
         )
+
+    @staticmethod
+    def _opened(mode: Mode, node: int) -> Ints:
+        return np.flatnonzero((mode.region < 0) | (mode.region == mode.region[node]))
 
     def _points(self, case: int, selected: Bools) -> list[_Point]:
         points = []
@@ -147,13 +160,65 @@ class RadialCuts:
             if (end := point.worst_end[origin.node]) < 0 and origin.limit == adjoint.OVERLOAD:
                 return None  # in this state the corridor has no rating
             allowed, limit = mode.allowed & self.choices.allowed[mode.columns], (origin.node, origin.limit, end)
-            found.append(adjoint.cut(mode.feeders.tree, mode.boxes, allowed, point.states, point.w, *limit, tangent))
+            found.append(
+                adjoint.cut(
+                    mode.feeders.tree,
+                    mode.boxes,
+                    allowed,
+                    point.states,
+                    point.w,
+                    self._opened(mode, origin.node),
+                    *limit,
+                    tangent,
+                )
+            )
         corridors = modes[0].feeders.states
         found.sort(key=lambda values: np.where(np.isfinite(values), values, 0)[points[0].states].sum())
         values = found[0]
         for other in found[1:]:
             values = _either(values, other, corridors.start[:-1], corridors.piece)
+        values = _thinned(
+            values,
+            corridors,
+            lambda: self.choices.shares(self._penalty, modes[0].columns),
+            points[0].states if tangent else None,
+        )
         return Cut.over_states(values, corridors, modes[0].columns, len(self.choices))
+
+
+def _regions(parent: Ints, uncertainty: Floats) -> Ints:
+    """The trunk carries the flows that plans can change most. A cut resolves it, and the subtree of its own limit."""
+    region = np.full(len(parent), -1)
+    if len(parent) < THIN_FROM:
+        return region
+    trunk = (uncertainty >= np.partition(uncertainty[parent >= 0], -TRUNK)[-TRUNK]) | (parent < 0)
+    for node, above in enumerate(parent.tolist()):
+        if above >= 0:
+            region[node] = region[above] if region[above] >= 0 else -1 if trunk[node] else node
+    return region
+
+
+def _thinned(values: Floats, corridors: States, penalties: Callable[[], Floats], kept: Ints | None) -> Floats:
+    """The cut with one number for each corridor that hardly matters to it; dense rows stall the master.
+
+    That number is the least that the penalties allow or, for a guide, the value of the `kept` state.
+    """
+    first, finite = corridors.start[:-1], np.isfinite(values)
+    if len(first) < THIN_FROM or not np.logical_or.reduceat(finite, first).all():
+        return values
+    spread = np.maximum.reduceat(np.where(finite, values, -np.inf), first) - np.minimum.reduceat(values, first)
+    faint = spread <= np.partition(spread, -THIN_TO)[-THIN_TO]
+    faint |= spread < FAINT * spread.max()
+    if kept is not None:
+        levels = values[kept]
+    else:
+        penalty = penalties()
+        prices = PRICE_SHARES * spread[faint].sum() if penalty.any() else np.zeros(1)
+        trials = [np.minimum.reduceat(values + price * penalty, first) - price / faint.sum() for price in prices]
+        levels = max(trials, key=lambda least: least[faint].sum())
+    return np.where(
+        faint[corridors.piece] & finite & np.isfinite(levels[corridors.piece]), levels[corridors.piece], values
+    )
 
 
 def _either(mild: Floats, harsh: Floats, first: Ints, piece: Ints) -> Floats:

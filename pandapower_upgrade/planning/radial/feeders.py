@@ -12,6 +12,7 @@ from pandapower_upgrade.grid.circuit import FIXED_POWER, HIGHEST_VM_PU, LOWEST_V
 from pandapower_upgrade.grid.states import States
 from pandapower_upgrade.grid.variant import Variant
 from pandapower_upgrade.kernels.boxes import UNBOUNDED, Boxes, Tree
+from pandapower_upgrade.planning.corridors import Corridors
 from pandapower_upgrade.tables.options import Options
 
 STUB = -1  # in place of a node: the far side of branches that never join two nodes
@@ -60,17 +61,11 @@ def find_feeders(variant: Variant, options: Options) -> Feeders | None:
     if (layout := _layout(variant)) is None:
         return None
     node, parent, members = layout
-    states = States(options, [[site for b in group for site in variant.branch_states.sites[b]] for group in members])
-    state, branch_state = _member_states(variant.branch_states, states, members, options)
-    corridor = states.piece[state]
-    branches = union.branches
-    forwards = branches.from_node[branch_state] == node[parent[corridor]]
-    sides = np.where(forwards[:, None], [0, 1], [1, 0])  # which end is the parent's, and the child's
-    y = np.where(forwards[:, None], branches.y[branch_state], branches.y[branch_state, ::-1])
-    y[node[corridor] == STUB, 1:] = 0
-
-    total = np.zeros((len(states), 4), dtype=complex)
-    np.add.at(total, state, y)
+    corridors, branches = Corridors.of(variant, members, options), union.branches
+    states, state, branch_state = corridors
+    y, limit = corridors.seen_from(variant, node[parent])
+    y[node[states.piece[state]] == STUB, 1:] = 0
+    total = corridors.total(y)
     through = (total[:, 2] != 0) & (node[states.piece] != STUB)
     possible = through | (node[states.piece] == STUB) | (parent[states.piece] < 0)
     if not _below(parent, variant.must_supply[node] & (node != STUB))[states.piece[~possible]].all():
@@ -87,9 +82,7 @@ def find_feeders(variant: Variant, options: Options) -> Feeders | None:
     currents = [(y[:, 0] * a + y[:, 1], y[:, 0] * b), (y[:, 2] * a + y[:, 3], y[:, 2] * b)]
     current = np.stack([_product(*end, *end).real for end in currents], axis=1)
     voltage = np.stack([sent[state, 0], np.tile([1.0, 0, 0, 0], (len(state), 1))], axis=1)
-    limit = (
-        branches.rating[branch_state[:, None], sides] * (branches.max_loading[branch_state, None] + TOLERANCE)
-    ) ** 2
+    limit = limit**2
     limited = np.isfinite(limit) & current.any(axis=2) & (branches.monitor[branch_state, None] >= 0)
     by_power = np.repeat(branches.by_power[branch_state], limited.sum(axis=1))
     end_start = starts(np.bincount(state, limited.sum(axis=1), len(states)))
@@ -132,25 +125,6 @@ def _layout(variant: Variant) -> tuple[Ints, Ints, list[list[int]]] | None:
             parent.append(position)
             members.append(group)
     return np.array(node), np.array(parent), members
-
-
-def _member_states(
-    of_branches: States, of_corridors: States, members: list[list[int]], options: Options
-) -> tuple[Ints, Ints]:
-    """Pairs of a corridor's state and the state that it gives one of its branches, ordered by the former."""
-    corridor_states, branch_states = list[int](), list[int]()
-    corridor_start, branch_start = of_corridors.start.tolist(), of_branches.start.tolist()
-    for corridor, group in enumerate(members):
-        own = range(corridor_start[corridor], corridor_start[corridor + 1])
-        if len(group) == 1:
-            corridor_states += own
-            branch_states += range(branch_start[group[0]], branch_start[group[0] + 1])
-        else:
-            corridor_states += [state for state in own for _ in group]
-            branch_states += [
-                of_branches.state_with(b, of_corridors.edits[state], options) for state in own for b in group
-            ]
-    return np.array(corridor_states, dtype=np.int64), np.array(branch_states, dtype=np.int64)
 
 
 def _below(parent: Ints, marked: Bools) -> Bools:
