@@ -2,6 +2,7 @@
 
 import multiprocessing
 import resource
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandapower as pp
@@ -13,8 +14,11 @@ CODE = "1-MV-rural--2-sw"
 
 def compare_speed():
     net, profiles = simbench_net(CODE, year=True)
-    found, ours_s = best_time(lambda: pp.upgrade.check(net), 5)
+    found, ours_s = best_time(lambda: pp.upgrade.check(net), 9)
     print(f"check: {ours_s:.3f} s, {len(found.violations):,} violations")
+    with ThreadPoolExecutor(2) as threads:
+        two_s = best_time(lambda: pp.upgrade.check(net, executor=threads), 9)[1]
+    print(f"check on two threads: {two_s:.3f} s, {ours_s / two_s:.2f} times as fast")
     rival = power_grid_model(net, profiles)
     for method in ("newton_raphson", "iterative_current"):
         vm, rival_s = best_time(lambda method=method: rival(method))

@@ -12,7 +12,8 @@ TOLERANCE = 1e-6
 
 
 def built(problem, chosen):
-    net = copy.deepcopy(problem.net)
+    net = copy.copy(problem.net)
+    net.update({name: table.copy() for name, table in net.items() if hasattr(table, "columns") and len(table)})
     for option in chosen:
         for et, element, changes in problem.options[option][1]:
             for name, value in changes.items():

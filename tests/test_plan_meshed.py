@@ -11,8 +11,10 @@ from nets import Problem, double_each_line, empty_net, random_meshed
 
 from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.planning import general
 from pandapower_upgrade.planning.choices import Choices
 from pandapower_upgrade.planning.conic import ConicCuts
+from pandapower_upgrade.planning.loops.kirchhoff import Kirchhoff
 from pandapower_upgrade.planning.master import Master
 from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.policies.policy import Policy
@@ -128,6 +130,9 @@ def test_an_outage_that_islands_load_is_a_violation_unless_that_is_allowed(feede
         ("line 1", 4, "supply"),
         ("line 2", 4, "supply"),
     ]
+    hopeless = copy.deepcopy(feeder)
+    pp.upgrade.create_contingencies(hopeless, "trafo")
+    assert (pp.upgrade.plan(hopeless).status, len(pp.upgrade.plan(hopeless).history)) == ("infeasible", 2)
     plan = pp.upgrade.plan(pp.from_json_string(pp.to_json(feeder)))
     assert list(plan.selected.element) == [1, 2]
     assert "is not supplied in scenario 'as it stands' with line 1 out" in plan.selected.reason.iloc[0]
@@ -155,3 +160,41 @@ def test_sources_on_one_bus_must_agree(feeder):
     pp.create_gen(feeder, 0, 0.01, vm_pu=1.02)
     with pytest.raises(pp.upgrade.InputError, match="vm_pu: differs from that of gen 0"):
         pp.upgrade.check(feeder)
+
+
+def with_fixed_injections(seed):
+    """Only branch options, so that Kirchhoff's laws can join the master."""
+    problem, rng = random_meshed(seed), np.random.default_rng(seed)
+    net = problem.net
+    net.gen["in_service"] = net.dcline["in_service"] = net.xward["in_service"] = False
+    net.user_pf_options = {}
+    problem.options = [option for option in problem.options if option[1][0][0] == "line"]
+    twin = pp.create_line(net, 1, 0, 30, "94-AL1/15-ST1A 110.0")
+    problem.offer(rng.uniform(1, 10), ("line", twin, {"parallel": 2}))
+    problem.offer(rng.uniform(1, 10), ("line", 2, {"std_type": "305-AL1/39-ST1A 110.0"}))
+    return problem
+
+
+@pytest.mark.seeds(6)
+def test_kirchhoffs_laws_keep_every_plan_that_works_within_the_budget(seed):
+    problem, rng = with_fixed_injections(seed), np.random.default_rng(seed)
+    choices = judge.selections(problem)
+    chosen, reference = (choices[k] for k in rng.choice(len(choices), 2))
+    judge.fit_limits_to(problem, chosen)
+    net = problem.build()
+    study = Study(net, read_inputs(net))
+    chosen, reference = (np.isin(np.arange(len(study.options)), options) for options in (chosen, reference))
+    master = Master(Choices(study.options), study.constraints, Progress(0, None, False))
+    kirchhoff, budget = Kirchhoff(Policy(Plugins("power_flow"), study), master), study.options.cost @ chosen + 0.5
+    kirchhoff.follow(study.cases, reference, budget)
+    assert len(master.blocks) == 2
+    kirchhoff.probe(chosen & (rng.random(len(chosen)) < 0.7), budget)
+    x = master.choices.vector(chosen)
+    assert master.choices.allowed[x > 0].all()
+    assert master.relax(x > 0).bound == pytest.approx(budget - 0.5, abs=1e-6)
+
+
+@pytest.mark.seeds(3)
+def test_plan_with_kirchhoffs_laws_equals_brute_force(seed, monkeypatch):
+    monkeypatch.setattr(general, "QUICK_PROOF", 0)
+    assert_matches_brute_force(with_fixed_injections(seed))

@@ -11,6 +11,8 @@ from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.planning.choices import Choices
 from pandapower_upgrade.planning.master import Master
+from pandapower_upgrade.planning.radial import cuts as cuts_module
+from pandapower_upgrade.planning.radial import district
 from pandapower_upgrade.planning.radial.cuts import RadialCuts, find_all_feeders
 from pandapower_upgrade.tables.inputs import read_inputs
 
@@ -21,9 +23,11 @@ def test_plan_equals_brute_force(seed):
 
 
 @pytest.mark.seeds(4)
-def test_no_cut_removes_a_plan_that_works(seed):
+def test_no_cut_removes_a_plan_that_works(seed, monkeypatch):
     """Each plan that works is also tried under limits that it only just holds, where a false cut would bite."""
     problem, rng = random_radial(seed), np.random.default_rng(seed)
+    for name, value in {"THIN_FROM": 0, "TRUNK": 2, "THIN_TO": 3}.items() if seed % 2 else ():
+        monkeypatch.setattr(cuts_module, name, value)  # as on a large grid
     choices = judge.selections(problem)
     for chosen in (choices[k] for k in rng.choice(len(choices), 3)):
         judge.fit_limits_to(problem, chosen)
@@ -75,3 +79,12 @@ def test_no_plan_cuts_off_a_load(feeder):
     pp.upgrade.create_option(feeder, "line", 1, cost=1, in_service=False)
     keeps = pp.upgrade.create_option(feeder, "line", 0, cost=100, parallel=3)
     assert list(pp.upgrade.plan(feeder).selected.index) == [keeps]
+
+
+@pytest.mark.seeds(4)
+def test_a_plan_made_feeder_by_feeder_from_thinned_cuts_equals_brute_force(seed, monkeypatch):
+    """The thresholds for large grids, lowered to those of a small one."""
+    for name, value in {"THIN_FROM": 0, "TRUNK": 2, "THIN_TO": 3}.items():
+        monkeypatch.setattr(cuts_module, name, value)
+    monkeypatch.setattr(district, "LARGE", 0)
+    assert_matches_brute_force(random_radial(seed + 100))

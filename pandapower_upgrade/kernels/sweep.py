@@ -16,7 +16,8 @@ from pandapower_upgrade.kernels.pattern import Pattern
 
 # A pivot's slots in the work array: its demand, its voltage, and the current that it has gathered.
 P, Q, V_RE, V_IM, I_RE, I_IM, STRIDE = range(0, 7 * WIDTH, WIDTH)
-STEP_TOLERANCE_PU = 3e-8  # on the length of the last step; the error left is a small part of that
+# On the length of the last step, where steps shrink fast; the error left is then a small part of it.
+STEP_TOLERANCE_PU, FAST = 2e-7, 0.1
 
 
 @kernel
@@ -88,7 +89,7 @@ def sweep(
     """
     size, count = given.shape[1], given.shape[2]
     result, converged = np.empty(given.shape), np.zeros(count, dtype=np.bool_)
-    work, moved = np.zeros(size * STRIDE), np.empty(WIDTH)
+    work, moved, last, warm = np.zeros(size * STRIDE), np.empty(WIDTH), np.empty(WIDTH), False
     for first in range(0, count, WIDTH):
         lanes = min(WIDTH, count - first)
         for pivot in range(size):
@@ -99,13 +100,16 @@ def sweep(
                 else:
                     for lane in range(WIDTH):
                         work[at + lane] = given[part, pivot, first + min(lane, lanes - 1)]
-        for iteration in range(iterations):  # the first finds the voltages at no load
+        # A block starts from the voltages of the last one or, failing that, from those at no load.
+        for iteration in range(int(warm), iterations):
             _backward(pattern, lu, fixed, shares, work, iteration > 0)
             _forward(pattern, lu, size, work, moved)
-            moving = iteration == 0
+            moving, warm = iteration == 0, True
             for lane in range(lanes):
-                converged[first + lane] = moved[lane] < STEP_TOLERANCE_PU**2
-                moving |= moved[lane] >= STEP_TOLERANCE_PU**2
+                fast = iteration > 1 and moved[lane] < FAST**2 * last[lane]
+                done = moved[lane] < (STEP_TOLERANCE_PU if fast else FAST * STEP_TOLERANCE_PU) ** 2
+                converged[first + lane], last[lane] = done, moved[lane]
+                moving, warm = moving or (not done and moved[lane] < np.inf), warm and done
             if not moving:
                 break
         for pivot in range(size):

@@ -42,6 +42,8 @@ class GeneralSearch(Search):
         return self.examine([])
 
     def propose(self) -> tuple[float, list[Bools] | None]:
+        if self.choices.exhausted:
+            return np.inf, None
         self.activate()
         cutoff = self.candidates.best_cost * (1 - self.progress.gap)
         if (
@@ -51,9 +53,10 @@ class GeneralSearch(Search):
             return self._enumerate(), []
         if self._attempts_left and self.candidates.best is not None and not self.policy.operator.dispatches:
             self._improve()
+        if any(map(self.kirchhoff.applies, self._worst_cases)):  # then the master is strong enough to find plans too
+            self._linear_done, self._attempts_left = True, 0
         if not self._linear_done:
             self._cut_linear_master()
-            self._linear_done |= any(map(self.kirchhoff.applies, self._worst_cases))
             return 0.0, []
         self._state_loops()
         blind = self.policy_cuts > self._seen_policy_cuts or not self.subproblem.cases

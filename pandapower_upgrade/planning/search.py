@@ -34,6 +34,11 @@ class Search:
         self.study, self.progress, self.choices = candidates.study, master.progress, master.choices
         self.policy_cuts = 0  # selections that the policy rejects, though the subproblems do not
         self._activated, self._room, self._asked_at = 0, np.inf, np.nan
+        out_of_reach = (
+            (v.must_supply & ~v.union.supplied()).any() for v in self.study.variants if v.needed is not None
+        )
+        if candidates.policy.modes() and any(out_of_reach):  # an outage cuts off a customer whatever is built
+            self.choices.forbid(np.array([self.choices.one]))
 
     def propose(self) -> tuple[float, list[Bools] | None]:
         raise NotImplementedError
@@ -68,12 +73,12 @@ class Search:
             self._activated += len(new)
             self.subproblem.activate(new)
 
-    def solve_master(self) -> tuple[float, list[Bools] | None]:
+    def solve_master(self, max_nodes: int | None = None) -> tuple[float, list[Bools] | None]:
         best, gap = self.candidates.best, self.progress.gap
         # The master's own best may not work, so its gap says less than ours.
         enough = self.candidates.best_cost * (1 - gap) if gap else np.inf
-        bound, found = self.master.solve(max(gap, FIRST_GAP) if best is None else gap * 0.7, best, enough=enough)
-        return bound, found or None
+        bound, found = self.master.solve(max(gap, FIRST_GAP) if best is None else gap * 0.7, best, max_nodes, enough)
+        return bound, found if found or (max_nodes and bound < np.inf) else None
 
     def tighten(self) -> None:
         """Strike out what only dearer plans than the best could use, and narrow the subproblems to the rest."""

@@ -82,7 +82,7 @@ class _Response:
 
     def boxes(self, cost: Floats, budget: float, allowed: Bools) -> tuple[Floats, Floats]:
         loops, states, reach = self.loops, np.arange(len(cost)), self.loops.reach()
-        blur = sum(size * reach[node] for size, node in self.leaks)
+        blur = np.sum([size * reach[node] for size, node in self.leaks], axis=0)
         centre = self.fixed + np.einsum("tps,ps->ts", self.by_drop, loops.u.mean(axis=2))
         radius = blur + np.einsum("tps,ps->ts", np.abs(self.by_drop), np.diff(loops.u)[..., 0] / 2)
         rest = loops.rest().reshape(-1, 2)

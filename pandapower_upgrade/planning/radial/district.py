@@ -12,7 +12,7 @@ from pandapower_upgrade.planning.radial.search import GUESS_GAP, RadialSearch
 
 LARGE = 1_000  # nodes
 LARGEST_SHARE = 0.45  # of the nodes in one part
-CORE = 150
+CORE, FIRST_NODES = 150, 200
 UNSET = -2
 SWEEPS, FREE_SWEEPS = 14, 2
 
@@ -37,15 +37,18 @@ class DistrictSearch(RadialSearch):
         feeders = subproblem.feeders[0][0]
         self._part_of_column[subproblem.columns[0][0]] = split(feeders.tree.parent)[feeders.states.piece]
         self._part_of_column[self.choices.one] = UNSET
+        self._max_nodes = FIRST_NODES // 2
         self._latest, self._sweeps, self._guesses_left = self.study.nothing, 0, SWEEPS
 
     def learn(self, selected: Bools, works: bool) -> None:
         self._latest = selected
         super().learn(selected, works)
 
-    def solve_master(self) -> tuple[float, list[Bools] | None]:
+    def solve_master(self, max_nodes: int | None = None) -> tuple[float, list[Bools] | None]:
+        """Most of the bound comes at the root, and a better plan tightens all cuts. So start with short solves."""
+        self._max_nodes *= 2
         self._guesses_left, self._sweeps = SWEEPS, FREE_SWEEPS - 1
-        bound, found = super().solve_master()
+        bound, found = super().solve_master(self._max_nodes)
         return bound, found and found[:1]
 
     def guess(self) -> Bools | None:

@@ -19,6 +19,8 @@ class RadialSearch(Search):
     _linear_bound: float | None = 0.0
 
     def propose(self) -> tuple[float, list[Bools] | None]:
+        if self.choices.exhausted:
+            return np.inf, None
         if self._linear_bound is not None and (rounded := self._linear_step()) is not None:
             return self._linear_bound, [rounded]
         self.tighten()
