@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Ints
@@ -14,7 +16,7 @@ LARGE = 1_000  # nodes
 LARGEST_SHARE = 0.45  # of the nodes in one part
 CORE, FIRST_NODES = 150, 200
 UNSET = -2
-SWEEPS, FREE_SWEEPS = 14, 2
+SWEEPS, PROBES, REPLANS = 24, 8, 2  # between two solves of the whole master
 
 
 def split(parent: Ints) -> Ints:
@@ -33,12 +35,12 @@ class DistrictSearch(RadialSearch):
 
     def __init__(self, candidates: Candidates, master: Master, subproblem: RadialCuts) -> None:
         super().__init__(candidates, master, subproblem)
-        self._part_of_column = np.full(len(self.choices), UNSET)
         feeders = subproblem.feeders[0][0]
+        self._part_of_column = np.full(len(self.choices), UNSET)
         self._part_of_column[subproblem.columns[0][0]] = split(feeders.tree.parent)[feeders.states.piece]
         self._part_of_column[self.choices.one] = UNSET
-        self._max_nodes = FIRST_NODES // 2
-        self._latest, self._sweeps, self._guesses_left = self.study.nothing, 0, SWEEPS
+        self._latest, self._guesses_left, self._max_nodes = self.study.nothing, SWEEPS, FIRST_NODES
+        self._replans_left, self._probes_left = REPLANS, PROBES
 
     def learn(self, selected: Bools, works: bool) -> None:
         self._latest = selected
@@ -46,34 +48,41 @@ class DistrictSearch(RadialSearch):
 
     def solve_master(self, max_nodes: int | None = None) -> tuple[float, list[Bools] | None]:
         """Most of the bound comes at the root, and a better plan tightens all cuts. So start with short solves."""
-        self._max_nodes *= 2
-        self._guesses_left, self._sweeps = SWEEPS, FREE_SWEEPS - 1
         bound, found = super().solve_master(self._max_nodes)
+        self._guesses_left, self._probes_left, self._max_nodes = SWEEPS, PROBES, 2 * self._max_nodes
         return bound, found and found[:1]
 
     def guess(self) -> Bools | None:
-        """At first every part is planned anew. Then only those that break a limit, until none does."""
-        selected, rows = self._latest, self._guides_by_part()
-        self._sweeps += 1
-        for part in sorted(rows):
+        if self._probes_left and self.candidates.best is not None:
+            # What is cheapest under the cuts shows where they are loose, as an exact master would, but at once.
+            self._probes_left, self._replans_left = self._probes_left - 1, REPLANS
+            if self.candidates.is_new(selected := self._sweep(self.master.cuts, every_part=True)):
+                return selected
+            self._probes_left = 0
+        self._replans_left -= 1
+        return self._sweep(self.master.guides, every_part=self._replans_left >= 0)
+
+    def _sweep(self, rows: dict[Hashable, Cut], every_part: bool) -> Bools:
+        """Plan every part anew under its rows, or only those that break one."""
+        selected = self._latest
+        for part, own in sorted(self._by_part(rows).items()):
             x = self.choices.vector(selected)
-            if self._sweeps > FREE_SWEEPS and not any(row.excess(x) > 0 for row in rows[part]):
-                continue
-            self.progress.check_time(grace=False)
-            free = self.choices.neighbours(self.choices.sources(self._part_of_column == part))
-            free[self.choices.one :] = True
-            usable = self.choices.without(~free & (x == 0) & self.choices.neighbours(self.choices.allowed & (x > 0)))
-            found = self.master.follow(rows[part], GUESS_GAP, CORE, usable)
-            selected = selected if found is None else found
+            if every_part or any(row.excess(x) > 0 for row in own):
+                self.progress.check_time(grace=False)
+                free = self.choices.neighbours(self.choices.sources(self._part_of_column == part))
+                held = self.choices.neighbours(self.choices.allowed & (x > 0)) & ~free
+                found = self.master.follow(own, GUESS_GAP, CORE, self.choices.without(held & (x == 0)))
+                selected = selected if found is None else found
         return selected
 
-    def _guides_by_part(self) -> dict[int, list[Cut]]:
-        rows: dict[int, list[Cut]] = {}
-        for origin, guide in self.master.guides.items():
-            if isinstance(origin, Origin) and len(guide.columns):  # it belongs to the part that can do the most for it
-                parts, number = np.unique(self._part_of_column[guide.columns], return_inverse=True)
-                rows.setdefault(int(parts[np.bincount(number, np.abs(guide.values)).argmax()]), []).append(guide)
-        return rows
+    def _by_part(self, rows: dict[Hashable, Cut]) -> dict[int, list[Cut]]:
+        """A row belongs to the part that can do the most for it."""
+        by_part: dict[int, list[Cut]] = {}
+        for origin, row in rows.items():
+            if isinstance(origin, Origin) and len(row.columns):
+                parts, number = np.unique(self._part_of_column[row.columns], return_inverse=True)
+                by_part.setdefault(int(parts[np.bincount(number, np.abs(row.values)).argmax()]), []).append(row)
+        return by_part
 
 
 def radial_search(candidates: Candidates, master: Master, subproblem: RadialCuts) -> RadialSearch:
