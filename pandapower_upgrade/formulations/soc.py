@@ -38,8 +38,7 @@ class Soc(Network):
         self.x = self.model.variable("lifted", lifting.lower, lifting.upper)
         self.model.name_columns("w", self.model.columns("lifted")[: lifting.size])
         self.w, self.power = self.x[: lifting.size], lifting.power()
-        w, real, imaginary, current = (pick(columns, lifting.width) for columns in lifting.columns.T)
-        self.model.norm("cone", self.of(w + current), [self.of(m) for m in (w - current, 2 * real, 2 * imaginary)])
+        self.state_cone()
         self.pairs = self._tie_blocks()
         self._limit_voltages()
         self._limit_flows()
@@ -48,6 +47,10 @@ class Soc(Network):
         self.strengthen()
         leaving = pick(lifting.ends.ravel(), lifting.size).T @ self.power
         return self.of(leaving.real), self.of(leaving.imag)
+
+    def state_cone(self) -> None:
+        w, real, imaginary, current = (pick(columns, self.lifting.width) for columns in self.lifting.columns.T)
+        self.model.norm("cone", self.of(w + current), [self.of(m) for m in (w - current, 2 * real, 2 * imaginary)])
 
     def strengthen(self) -> None:
         """What a formulation adds to this one."""

@@ -18,7 +18,7 @@ from pandapower_upgrade.formulations.start import first_guess
 from pandapower_upgrade.formulations.yuan import ModelE, ModelP, ModelR, ModelT
 from pandapower_upgrade.grid.problem import Point, Problem
 from pandapower_upgrade.solvers.conic import SOLVED, Programme, Solution, Solver
-from pandapower_upgrade.solvers.interior_point import solve_locally
+from pandapower_upgrade.solvers.interior_point import solve_locally, solve_nearby
 
 CONVEX: dict[str, type[Network]] = {
     "soc": Soc,
@@ -30,6 +30,7 @@ CONVEX: dict[str, type[Network]] = {
     "t": ModelT,
     "e": ModelE,
 }
+DENSE_NODES = 15  # up to here, a solver on dense matrices is a quick second opinion
 # The price of passing each kind of limit, for `Programme.elastic`. Balances give last, and what merely follows from
 # the limits gives first.
 LIMITS = ("min w", "max w", "set w", "max power", "max current", "min angle", "max angle", "min demand", "max demand")
@@ -74,6 +75,22 @@ def solve_programme(network: Network, programme: Programme, solver: str, time_li
 def elastic(programme: Programme, prices: dict[str, float] = PRICES) -> Programme:
     """The programme that minimises by how much limits are passed, in all networks of its model."""
     return programme.elastic({name: prices[kind] for name in programme.rows for kind in prices if name.endswith(kind)})
+
+
+def polished(problem: Problem, start: Point, time_limit_s: float = np.inf) -> Point | None:
+    """An AC-feasible point from a start that is nearly one, if a local solver finds it."""
+    local = solve_ac(problem, start, weights=(1.0,), max_iterations=60, time_limit_s=time_limit_s)
+    found = [local.point] if local.distance.feasible else []
+    if problem.circuit.size <= DENSE_NODES and not (found and local.point.objective <= _just_above(start.objective)):
+        polar = Polar(problem)
+        point = polar.unpack(solve_nearby(polar, polar.pack(start)), np.full(2 * polar.size, np.nan))
+        if distance(problem, point).feasible and not (found and local.point.objective <= _just_above(point.objective)):
+            found = [point]
+    return found[0] if found else None
+
+
+def _just_above(cost: float) -> float:
+    return cost + 1e-5 * abs(cost)
 
 
 def solve_ac(

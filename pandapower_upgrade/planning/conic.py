@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _PRICES = PRICES | {"balance p": 10.0, "balance q": 10.0}
 class Relaxations:
     """What a worker keeps: the solver of each case that it has met."""
 
-    def __init__(self, operator: Operator, formulation: str) -> None:
+    def __init__(self, operator: Operator, formulation: Any) -> None:
         self.operator, self.formulation = operator, formulation
         self._solvers: dict[int, Solver | None] = {}
 
@@ -45,7 +46,7 @@ class Relaxations:
     def _build(self, case: int) -> Solver | None:
         if (problem := relaxed_problem(self.operator, case)) is None:
             return None
-        programme = elastic(CONVEX[self.formulation](problem).model.compile(), _PRICES)
+        programme = elastic(CONVEX.get(self.formulation, self.formulation)(problem).model.compile(), _PRICES)
         return Solver(programme, np.concatenate([programme.columns["z_branch"], programme.columns["z_unit"]]))
 
 
@@ -67,7 +68,7 @@ def state_columns(policy: Policy, choices: Choices) -> list[tuple[Ints, Ints]]:
 
 
 class ConicCuts:
-    def __init__(self, policy: Policy, master: Master, formulation: str) -> None:
+    def __init__(self, policy: Policy, master: Master, formulation: Any) -> None:
         self.study, self.master, self.choices, self.formulation = policy.study, master, master.choices, formulation
         self.workers = Workers(policy.workers.executor, Relaxations(policy.operator, formulation))
         self.columns = state_columns(policy, self.choices)
@@ -87,15 +88,13 @@ class ConicCuts:
         """Add the cuts that exclude this point of the master, which may be fractional."""
         progress, inner = self.master.progress, (1 - INWARDS) * x + INWARDS * self.choices.centre()
         progress.check_time(grace=False)
-        tasks = [(case, *self._weights(case, inner), progress.remaining_s) for case in self.cases]
+        tasks = [(case, *self.weights(case, inner), progress.remaining_s) for case in self.cases]
         added = []
         for case, found in zip(self.cases.copy(), self.workers.map(Relaxations.cut, tasks), strict=True):
             if found is None:
                 self.cases.remove(case)
                 continue
-            coefficients = np.zeros(len(self.choices))
-            for columns, slope in zip(self.columns[self.study.variant_of[case]], found[1:], strict=True):
-                np.add.at(coefficients, columns[: len(slope)], slope)
+            coefficients = self.coefficients(case, found[1:])
             if found[0] + coefficients @ x > 1e-6 and (
                 cut := self.master.strengthened(coefficients, -found[0])
             ).excludes(x):
@@ -103,7 +102,14 @@ class ConicCuts:
                 self.master.cuts[key] = cut
         return added
 
-    def _weights(self, case: int, x: Floats) -> list[Floats]:
+    def coefficients(self, case: int, slopes: Sequence[Floats]) -> Floats:
+        """Slopes on the states of branches and of units, moved to the master's columns."""
+        coefficients = np.zeros(len(self.choices))
+        for columns, slope in zip(self.columns[self.study.variant_of[case]], slopes, strict=True):
+            np.add.at(coefficients, columns[: len(slope)], slope)
+        return coefficients
+
+    def weights(self, case: int, x: Floats) -> list[Floats]:
         variant, weights = self.study.variants[self.study.variant_of[case]], []
         for states, columns in zip(
             (variant.branch_states, variant.unit_states), self.columns[self.study.variant_of[case]], strict=True

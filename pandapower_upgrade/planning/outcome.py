@@ -26,10 +26,7 @@ def with_plan(candidates: Candidates, progress: Progress, selected: Bools, reaso
     if not verified:
         message = "The relaxation accepts this selection. No power flow has checked it, so it is a bound, not a plan."
     else:
-        count = len(study.scenarios)
-        message = f"All limits hold in {f'the {count:,} scenarios' if count > 1 else 'the scenario'}"
-        message += f", also after each of {len(study.contingencies):,} outages" * bool(study.contingencies)
-        message += ", by AC power flow."
+        message = limits_hold(study)
     if not progress.closed:
         message += f" {_why_open(candidates, progress)}, so a cheaper plan may exist."
     return Plan(
@@ -37,14 +34,21 @@ def with_plan(candidates: Candidates, progress: Progress, selected: Bools, reaso
         investment_cost=candidates.cost(selected) if verified else None,
         operating_cost=0.0 if verified else None,
         lower_bound=progress.lower,
-        selected=_measures(study, selected, reasons),
+        selected=measures(study, selected, reasons),
         violations=verdict.tabulate(study, verdict.NONE),
         history=progress.history(),
         message=message,
         notes=study.notes,
-        _changes=_changes(study, selected),
+        _changes=changes(study, selected),
         _fingerprint=fingerprint(study.net),
     )
+
+
+def limits_hold(study: Study) -> str:
+    count = len(study.scenarios)
+    message = f"All limits hold in {f'the {count:,} scenarios' if count > 1 else 'the scenario'}"
+    message += f", also after each of {len(study.contingencies):,} outages" * bool(study.contingencies)
+    return message + ", by AC power flow."
 
 
 def without_plan(
@@ -67,12 +71,12 @@ def without_plan(
         investment_cost=None,
         operating_cost=None,
         lower_bound=max(progress.lower, 0.0),
-        selected=_measures(study, study.nothing if proved and not partial else nearest, {}),
+        selected=measures(study, study.nothing if proved and not partial else nearest, {}),
         violations=verdict.tabulate(study, violations),
         history=progress.history(),
         message=message,
         notes=study.notes,
-        _changes=_changes(study, nearest) if partial else [],
+        _changes=changes(study, nearest) if partial else [],
         _fingerprint=fingerprint(study.net),
         partial=partial,
     )
@@ -93,7 +97,7 @@ def _certificate(candidates: Candidates, master: Master) -> str:
     return f"Of all selections, {', and '.join(parts)}." + f" The proof rests on scenario {names}." * bool(names)
 
 
-def _changes(study: Study, selected: Bools) -> list[Change]:
+def changes(study: Study, selected: Bools) -> list[Change]:
     return [Change(e.et, int(study.net[e.et].index[e.row]), e.values) for e in study.options.edits_of(selected)]
 
 
@@ -104,7 +108,7 @@ def option_results(study: Study, plan: Plan) -> pd.DataFrame:
     return results
 
 
-def _measures(study: Study, selected: Bools, reasons: dict[int, str]) -> pd.DataFrame:
+def measures(study: Study, selected: Bools, reasons: dict[int, str]) -> pd.DataFrame:
     frame = tabulate(study.net, study.options.subset(selected))
     return frame.assign(
         reason=pd.Series([reasons.get(o, "") for o in np.flatnonzero(selected).tolist()], frame.index, object)

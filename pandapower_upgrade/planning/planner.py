@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 from pandapower import pandapowerNet
@@ -29,9 +30,10 @@ from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.tables.inputs import read_inputs
 
 AGREEMENT = 1e-5  # a violation of this severity is more than the two power flows can differ by
+APPROXIMATE = ("dc", "pwl")
 CHOICES = {
-    "objective": ("investment",),
-    "method": ("auto", "benders", "central"),
+    "objective": ("investment", "total"),
+    "method": ("auto", "benders", "central", *APPROXIMATE),
     "relaxation": ("auto", "soc", "sdp"),
 }
 
@@ -43,6 +45,7 @@ def plan(
     objective: str = "investment",
     method: str = "auto",
     relaxation: str = "auto",
+    segments: int = 6,
     gap: float = 1e-3,
     time_limit_s: float | None = 120,
     executor: Any = None,
@@ -54,6 +57,8 @@ def plan(
     The search ends when it has proved that no plan is cheaper by more than the share `gap`. At the time limit, or on
     Ctrl-C, it returns the best plan so far. Runs of more than a moment print their bounds, unless `progress` is False.
     With `partial`, a net that cannot be mended gets the selection that leaves the least violation.
+    The `objective` "total" adds the weighted operating cost of the scenarios. It needs the policy "opf", as do the
+    approximate methods "dc" and "pwl"; the latter has `segments` for each 90° of a voltage angle.
     Fills `net.res_upgrade_option`, and changes nothing else.
     """
     clock, plugins, findings = Progress(gap, time_limit_s, progress), Plugins(policy), Findings()
@@ -61,11 +66,24 @@ def plan(
     for name, value in settings.items():
         if value not in CHOICES[name]:
             findings.add(f"argument {name}", None, f"{value!r} is unknown", f"Use one of {', '.join(CHOICES[name])}")
+    if not isinstance(segments, Integral) or segments < 1:
+        findings.add("argument segments", None, "must be a whole number of at least 1", "Give a count, such as 6")
+    if expands := objective == "total" or method in APPROXIMATE:
+        asked = "objective 'total'" if objective == "total" else f"method {method!r}"
+        if plugins.name != "opf":
+            findings.add("argument policy", None, f"the {asked} rests on the optimal dispatch", "Use policy='opf'")
+        if partial:
+            findings.add("argument partial", None, f"does not go with the {asked}", "Leave one of them out")
     findings.raise_any()
     check_executor(executor)
     study = Study(net, read_inputs(net, catalogue_if_bare=True))
     bound_policy = Policy(plugins, study, executor, clock, "soc" if relaxation == "auto" else relaxation)
-    result = _solve(bound_policy, clock, method, relaxation, partial)
+    if expands:
+        from pandapower_upgrade.planning.expansion.total import plan_expansion  # it imports cvxpy
+
+        result = plan_expansion(bound_policy, clock, objective, method, bound_policy.operator.relaxation, segments)
+    else:
+        result = _solve(bound_policy, clock, method, relaxation, partial)
     clock.finish()
     net["res_upgrade_option"] = outcome.option_results(study, result)
     return replace(result, settings={"policy": plugins.name, **settings, "gap": gap, "time_limit_s": time_limit_s})

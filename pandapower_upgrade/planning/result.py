@@ -46,6 +46,7 @@ class Plan:
     _fingerprint: str = ""
     settings: dict[str, Any] = field(default_factory=dict)  # policy name, objective, method, gap, time_limit_s
     partial: bool = False  # no plan works, and `selected` leaves the least violation
+    claimed_cost: float | None = None  # what an approximate model takes the selection to cost
 
     @property
     def cost(self) -> float | None:
@@ -114,11 +115,13 @@ class Plan:
             return "Measures of the partial plan" if self.partial else "Measures"
         if self.status == "bound":
             return "The selection behind the bound, which may not work"
+        if self.claimed_cost is not None:
+            return "The selection of the approximate model, which fails the AC check"
         return "The least violating selection tried, which does not work"
 
     def _summary(self) -> summary.Summary:
         headline = ". ".join(filter(None, [self._headline(), self._proof()]))
-        if self.operating_cost and self.investment_cost is not None:
+        if self.operating_cost and self.investment_cost is not None and self.settings.get("objective") != "losses":
             headline += (
                 f".\nOf that, {amount(self.investment_cost)} is investment and {amount(self.operating_cost)} operation"
             )

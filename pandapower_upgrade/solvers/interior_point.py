@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from pypower.pips import pips
 from scipy import sparse
+from scipy.optimize import minimize
 from scipy.sparse.linalg import MatrixRankWarning
 
-from pandapower_upgrade.arrays import Floats
+from pandapower_upgrade.arrays import Bools, Floats
 
 TOLERANCES = {"feastol": 1e-8, "gradtol": 1e-6, "comptol": 1e-7, "costtol": 1e-7}
 
@@ -40,6 +41,44 @@ class _OutOfTime(Exception):
     pass
 
 
+def solve_nearby(programme: Nonlinear, start: Floats, max_iterations: int = 50) -> Floats:
+    """Sequential quadratic programming, for small problems. The caller must check the solution.
+
+    An interior-point solver first leaves its start, and may never find back into a tiny feasible region.
+    """
+    rows = sparse.vstack([programme.matrix, -programme.matrix], format="csr")
+    limits = np.append(programme.row_upper, -programme.row_lower)
+    rows, limits = rows[np.isfinite(limits)].toarray(), limits[np.isfinite(limits)]
+    kept, at = _solvable(programme, start), programme.constraints
+    constraints = [
+        {"type": "eq", "fun": lambda x: at(x)[1][kept], "jac": lambda x: at(x)[3][kept].toarray()},
+        {
+            "type": "ineq",
+            "fun": lambda x: np.append(-at(x)[0], limits - rows @ x),
+            "jac": lambda x: -np.vstack([at(x)[2].toarray(), rows]),
+        },
+    ]
+    bounds, options = np.column_stack([programme.lower, programme.upper]), {"maxiter": max_iterations, "ftol": 1e-10}
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        found = minimize(
+            programme.objective,
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=bounds,
+            constraints=constraints,
+            options=options,
+        )
+    return found.x if np.isfinite(found.x).all() else start
+
+
+def _solvable(programme: Nonlinear, start: Floats) -> Bools:
+    """The equations that a free variable enters."""
+    probe = start + 1e-3 * np.sin(np.arange(len(start)))
+    return abs(programme.constraints(probe)[3]) @ (programme.lower < programme.upper) > 0
+
+
 def solve_locally(
     programme: Nonlinear, start: Floats, weight: float = 1.0, max_iterations: int = 150, deadline: float = np.inf
 ) -> LocalSolution:
@@ -48,8 +87,7 @@ def solve_locally(
     `deadline` is a value of `time.monotonic`. Equations that no free variable enters would make every step singular.
     They are left out, so the caller must check the solution.
     """
-    probe = start + 1e-3 * np.sin(np.arange(len(start)))
-    kept = abs(programme.constraints(probe)[3]) @ (programme.lower < programme.upper) > 0
+    kept = _solvable(programme, start)
 
     def spread(multipliers: Floats) -> Floats:
         on_zero = np.zeros(len(kept))

@@ -11,6 +11,7 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.errors import Findings, bad_argument, listing
 from pandapower_upgrade.formulations.feasibility import Distance, distance, loadings
+from pandapower_upgrade.formulations.moment.hierarchy import MAX_ORDER, MAX_ROWS, lift
 from pandapower_upgrade.formulations.sdp import Sdp
 from pandapower_upgrade.formulations.soc import Soc
 from pandapower_upgrade.formulations.solve import CONVEX, Convex, solve_ac, solve_convex
@@ -20,6 +21,7 @@ from pandapower_upgrade.grid.dispatch import read_problem
 from pandapower_upgrade.grid.problem import Point, Problem
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.operation.optimal.diagnosis import diagnose, no_violations
+from pandapower_upgrade.operation.optimal.hierarchy import MOMENTS, refuse_if_too_large
 from pandapower_upgrade.operation.optimal.repair import recovered, tightened
 from pandapower_upgrade.operation.optimal.result import OpfResult
 from pandapower_upgrade.solvers.conic import INFEASIBLE, UNBOUNDED
@@ -27,7 +29,7 @@ from pandapower_upgrade.tables.edits import view
 from pandapower_upgrade.tables.elements import suggestion
 from pandapower_upgrade.tables.inputs import read_inputs
 
-BOUNDS = ("soc", "qc", "sdp")
+BOUNDS = ("soc", "qc", "sdp", *MOMENTS)
 NEARLY_EXACT = 1e-2  # a relaxed point with a mismatch below this many usual powers is worth polishing
 SAME_COST = 1e-5
 
@@ -46,6 +48,7 @@ def opf(
 
     `formulation` is "ac", a relaxation ("soc", "qc", "sdp"), an approximation ("dc", "p", "r", "t") or "e".
     `bound` names a relaxation that adds a lower bound; within `gap` of it, an AC point counts as optimal.
+    "moment" raises the order of the moment hierarchy until that is so, or its size limit is met.
     `solver` is any of cvxpy's. For convex formulations, `tighten` drives out fictitious losses, and `recover` finds
     an AC-feasible point near the convex dispatch.
     """
@@ -53,7 +56,11 @@ def opf(
     plain = view(net)  # without options and scenarios
     study = Study(plain, read_inputs(plain))
     run = _Run(net, read_problem(study), solver)
-    if formulation == "ac":
+    if bound in MOMENTS:
+        refuse_if_too_large(run.problem)
+        run.solve_exactly("sdp")
+        run.raise_order(*MOMENTS[str(bound)], gap)
+    elif formulation == "ac":
         run.solve_exactly(bound)
     else:
         run.solve_model(formulation, tighten, recover)
@@ -77,6 +84,8 @@ def _check_arguments(
         findings.add("argument formulation", None, f"{formulation!r} is unknown", suggestion(name, known))
     if bound not in (None, *BOUNDS):
         findings.add("argument bound", None, f"{bound!r} is no relaxation", f"Use one of {', '.join(BOUNDS)}")
+    elif bound in MOMENTS and name != "ac":
+        findings.add("argument bound", None, f"{bound!r} closes the gap of an AC point", "Use the formulation 'ac'")
     if not isinstance(gap, Real) or not 0 <= float(gap) < np.inf:
         findings.add("argument gap", None, "must be a number of at least 0", "Give a share, such as 1e-3")
     if solver is not None and str(solver).upper() not in (installed := cp.installed_solvers()):
@@ -86,6 +95,10 @@ def _check_arguments(
             findings.add(f"argument {option}", None, f"does not apply to {name}", "Use it with a conic formulation")
     findings.raise_any()
     return name
+
+
+def _gap(objective: float, lower_bound: float) -> float:
+    return (objective - lower_bound) / max(abs(objective), abs(lower_bound), 1e-3)
 
 
 def _input_notes(study: Study, problem: Problem) -> list[str]:
@@ -166,6 +179,25 @@ class _Run:
         else:
             self.notes.append("The local solver found no AC-feasible point. That does not prove that there is none.")
 
+    def raise_order(self, form: str, dense: bool, gap: float) -> None:
+        """The semidefinite relaxation was the first order. A higher one may find a better point, too."""
+        order = 1
+        while self.lower_bound < np.inf and not self._is_within(gap):
+            if (lifted := lift(self.problem, order + 1, form, dense)) is None:
+                self.notes.append(
+                    f"The next order is past the size limit (order {MAX_ORDER}, and about two moment matrices of "
+                    f"{MAX_ROWS} rows). The bound holds; accept the gap, or try bound='qc'."
+                )
+                break
+            order, self.rank, self.lower_bound = order + 1, lifted.rank, max(self.lower_bound, lifted.bound)
+            if lifted.point is not None and (self.point is None or lifted.point.objective < self.point.objective):
+                self.point, self.distance = lifted.point, distance(self.problem, lifted.point)
+                self.notes = [note for note in self.notes if not note.startswith("The local solver")]
+        self.notes.append(f"The moment hierarchy ended at order {order}.")
+
+    def _is_within(self, gap: float) -> bool:
+        return self.point is not None and _gap(self.point.objective, self.lower_bound) <= max(gap, SAME_COST)
+
     def solve_model(self, formulation: str, tighten: bool, recover: bool) -> None:
         convex = self.relax(formulation)
         network, point = convex.network, convex.point
@@ -225,7 +257,7 @@ class _Run:
             status = "infeasible"
         if found.feasible and lower_bound is not None:
             lower_bound = min(lower_bound, point.objective)
-            gap = (point.objective - lower_bound) / max(abs(point.objective), abs(lower_bound), 1e-3)
+            gap = _gap(point.objective, lower_bound)
             status = "optimal" if gap <= target else status
         return OpfResult(
             formulation,

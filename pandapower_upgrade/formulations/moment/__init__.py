@@ -1,0 +1,1 @@
+"""The moment hierarchy of Lasserre for the AC optimal power flow."""

@@ -1,0 +1,32 @@
+"""What `plan` does with the objective "total", and with an approximate method."""
+
+from __future__ import annotations
+
+from pandapower_upgrade.decomposition.progress import Progress
+from pandapower_upgrade.errors import Findings
+from pandapower_upgrade.planning.choices import Choices
+from pandapower_upgrade.planning.expansion.approximate import NAMES, approximate
+from pandapower_upgrade.planning.expansion.operation import Operation
+from pandapower_upgrade.planning.expansion.relaxations import CostMaster
+from pandapower_upgrade.planning.expansion.rules import Rules
+from pandapower_upgrade.planning.expansion.run import conclude, find_least_total
+from pandapower_upgrade.planning.expansion.selections import Selections
+from pandapower_upgrade.planning.result import Plan
+from pandapower_upgrade.policies.policy import Policy
+
+
+def plan_expansion(
+    policy: Policy, progress: Progress, objective: str, method: str, relaxation: str, segments: int
+) -> Plan:
+    study, operation = policy.study, Operation(policy.operator)
+    if objective == "investment":
+        operation.weights[:] = 0
+    elif not len(study.net.poly_cost) and not len(study.net.pwl_cost):
+        findings, remedy = Findings(), "Price the sources with pp.create_poly_cost"
+        findings.add("net.poly_cost", None, "is empty, so operation has no cost to add to the investment", remedy)
+        findings.raise_any()
+    master = CostMaster(Choices(study.options), study.constraints, progress)
+    selections, rules = Selections(policy, operation, progress), Rules(master)
+    if method in NAMES:
+        return approximate(selections, master, rules, method, segments)[0]
+    return conclude(selections, rules, find_least_total(selections, master, rules, method, relaxation))[0]

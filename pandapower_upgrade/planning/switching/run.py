@@ -1,0 +1,145 @@
+"""The public calls for switching."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.decomposition.progress import Progress
+from pandapower_upgrade.errors import Findings, bad_argument
+from pandapower_upgrade.formulations.linear import Svx
+from pandapower_upgrade.planning.choices import Choices
+from pandapower_upgrade.planning.expansion.approximate import approximate
+from pandapower_upgrade.planning.expansion.operation import Operation
+from pandapower_upgrade.planning.expansion.relaxations import CostMaster
+from pandapower_upgrade.planning.expansion.run import conclude, find_least_total
+from pandapower_upgrade.planning.expansion.selections import Selections
+from pandapower_upgrade.planning.fingerprint import fingerprint
+from pandapower_upgrade.planning.result import Change, Plan
+from pandapower_upgrade.planning.switching.graph import Connected
+from pandapower_upgrade.planning.switching.layout import Layout, branches_in_service, read_fixed, switching_points
+from pandapower_upgrade.planning.switching.losses import Losses
+from pandapower_upgrade.policies.plugins import Plugins
+from pandapower_upgrade.policies.policy import Policy
+from pandapower_upgrade.tables.inputs import read_inputs
+from pandapower_upgrade.tables.options import tabulate
+
+RELAXATIONS = {"auto": "soc", "soc": "soc", "sdp": "sdp", "svx": Svx, "ddp": None}
+
+
+def switch_lines(
+    net: pandapowerNet,
+    *,
+    line_cost: float = 0,
+    max_lines: int | None = None,
+    fixed: Any = (),
+    relaxation: str = "auto",
+    gap: float = 1e-3,
+    time_limit_s: float | None = 120,
+    executor: Any = None,
+    progress: bool = True,
+) -> Plan:
+    """Choose the lines and transformers that stay in service, for the least cost of the AC optimal power flow.
+
+    Each that stays costs `line_cost`, and at most `max_lines` stay. The grid stays connected. `fixed` lists lines that
+    must stay, or such indices by table. The plan's measures are those to switch off. The net is not changed.
+    """
+    clock, findings = Progress(gap, time_limit_s, progress), Findings()
+    if not isinstance(line_cost, Real) or not 0 <= float(line_cost) < np.inf:
+        findings.add("argument line_cost", None, "must be a finite number of at least 0", "Give the cost of one line")
+    if max_lines is not None and (not isinstance(max_lines, Integral) or int(max_lines) < 0):
+        findings.add("argument max_lines", None, "must be a whole number of at least 0", "Give a count, or None")
+    if relaxation not in tuple(RELAXATIONS):
+        findings.add("argument relaxation", None, f"{relaxation!r} is unknown", f"Use one of {', '.join(RELAXATIONS)}")
+    findings.raise_any()
+    inputs = read_inputs(net)
+    layout = Layout(net, inputs, branches_in_service(net, read_fixed(net, fixed)), False, line_cost)
+    if max_lines is not None:
+        layout.limit_count(max_lines)
+    policy = Policy(Plugins("opf"), layout.study, executor, clock)
+    selections = Selections(policy, Operation(policy.operator), clock, float(line_cost) * layout.fixed_count)
+    plan, selected = _search(layout, selections, relaxation)
+    notes = ["Lines and two-winding transformers count as lines."] * bool(len(net.trafo))
+    if not len(net.poly_cost) and not len(net.pwl_cost):
+        notes.append("No costs were given: the power that is dispatched is minimised, in MW.")
+    active = None if plan.cost is None else layout.fixed_count + int(selected.sum())
+    settings = {"policy": "opf", "objective": "total", "relaxation": relaxation, "gap": gap}
+    settings |= {"time_limit_s": time_limit_s, "line_cost": line_cost, "max_lines": max_lines, "active_lines": active}
+    message = plan.message if active is None else f"{active} lines stay in service. {plan.message}"
+    return replace(plan, message=message, notes=plan.notes + notes, settings=settings)
+
+
+def open_points(
+    net: pandapowerNet,
+    *,
+    fixed: Any = (),
+    gap: float = 1e-3,
+    time_limit_s: float | None = 120,
+    executor: Any = None,
+    progress: bool = True,
+) -> Plan:
+    """Choose where to open a grid that must be run radially, for the least losses within all limits.
+
+    It sets the switches or, in a net without any, `in_service` of all lines. What `fixed` lists stays as it is. The
+    plan's cost is the losses in kW, summed over the scenarios by weight. The net is not changed.
+    """
+    clock, inputs = Progress(gap, time_limit_s, progress), read_inputs(net)
+    layout = Layout(net, inputs, switching_points(net, read_fixed(net, fixed)), True)
+    policy = Policy(Plugins("power_flow"), layout.study, executor, clock)
+    plan, _ = _search(layout, Selections(policy, Losses(policy.operator, layout.is_tree), clock), "auto")
+    notes = ["The cost is the losses of all branches in kW, summed over the scenarios by weight."]
+    settings = {"policy": "power_flow", "objective": "losses", "gap": gap, "time_limit_s": time_limit_s}
+    return replace(plan, notes=plan.notes + notes, settings=settings)
+
+
+def sweep_lines(
+    net: pandapowerNet,
+    max_lines: Iterable[int] | None = None,
+    *,
+    fixed: Any = (),
+    relaxation: str = "auto",
+    gap: float = 1e-3,
+    time_limit_s: float | None = 120,
+    executor: Any = None,
+) -> pd.DataFrame:
+    """The least operating cost for each limit on the number of lines: by default, from all down to a tree.
+
+    The time limit holds for each. The column `plan` has the `Plan` of each row.
+    """
+    if max_lines is None:
+        layout = Layout(net, read_inputs(net), branches_in_service(net, read_fixed(net, fixed)), False)
+        max_lines = [layout.fixed_count + count for count in range(len(layout.now), layout.graph.size - 2, -1)]
+    elif not pd.api.types.is_list_like(max_lines):
+        raise bad_argument("max_lines", "must be a sequence of counts", "Use switch_lines for a single limit")
+    same: dict[str, Any] = {"fixed": fixed, "relaxation": relaxation, "gap": gap, "time_limit_s": time_limit_s}
+    plans = {n: switch_lines(net, max_lines=n, executor=executor, progress=False, **same) for n in max_lines}
+    rows = [(p.status, p.settings["active_lines"], p.cost, p.lower_bound, p) for p in plans.values()]
+    columns = ["status", "active_lines", "cost", "lower_bound", "plan"]
+    frame = pd.DataFrame(rows, pd.Index(plans, name="max_lines"), columns)
+    return frame.astype({"active_lines": "Int64", "cost": float, "lower_bound": float})
+
+
+def _search(layout: Layout, selections: Selections, relaxation: str) -> tuple[Plan, Bools]:
+    """The plan, told as changes to the net as it is."""
+    study, net, reasons = layout.study, layout.net, dict[int, str]()
+    master = CostMaster(Choices(study.options), study.constraints, selections.progress)
+    rules = Connected(master, layout.graph, layout.now, layout.radial)
+    if relaxation == "ddp":
+        plan, selected = approximate(selections, master, rules, "ddp", 0)
+    else:
+        lower = find_least_total(selections, master, rules, "auto", RELAXATIONS[relaxation])
+        plan, selected, reasons = conclude(selections, rules, lower)
+    selections.progress.finish()
+    options, changed = layout.changes(selected), np.flatnonzero(selected != layout.now).tolist()
+    measures = tabulate(net, options)
+    measures["reason"] = pd.Series([reasons.get(option, "") for option in changed], measures.index, object)
+    changes = [Change(edit.et, int(net[edit.et].index[edit.row]), edit.values) for edit in options.edits]
+    works = plan.cost is not None
+    return replace(plan, selected=measures, _changes=changes if works else [], _fingerprint=fingerprint(net)), selected

@@ -1,0 +1,128 @@
+"""Investment plus operation, against the figures of Mareček et al. and against brute force with PYPOWER."""
+
+import copy
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from expansion_nets import as_net, case, case2mod, garver6y, pypower_cost, random_case
+
+import pandapower_upgrade  # noqa: F401
+
+
+def least_total(net, **arguments):
+    return pp.upgrade.plan(net, policy="opf", objective="total", progress=False, **arguments)
+
+
+@pytest.mark.parametrize("method", ["auto", "benders"])
+def test_garver_builds_all_three_lines(method, tmp_path):
+    net = garver6y()
+    plan = least_total(net, method=method)
+    assert (plan.status, plan.selected.index.tolist(), plan.investment_cost) == ("optimal", [0, 1, 2], 230)
+    assert plan.operating_cost == pytest.approx(1587.86, abs=0.01)
+    assert plan.cost * 0.999 <= plan.lower_bound <= plan.cost
+    assert "higher by 68.97" in plan.selected.reason[1]
+    plan.save(tmp_path / "plan.json")
+    pp.upgrade.load_plan(tmp_path / "plan.json").apply(net)
+    assert pp.upgrade.opf(net).objective == pytest.approx(plan.operating_cost)
+
+
+def test_garver_needs_two_lines_and_no_budget_below_that_works():
+    net = garver6y()
+    plan = pp.upgrade.plan(net, policy="opf", progress=False)
+    assert (plan.status, plan.selected.index.tolist(), plan.cost) == ("optimal", [0, 2], 150)
+    pp.upgrade.create_budget(net, 149)
+    assert least_total(net).status == "infeasible"
+
+
+def test_the_dc_model_picks_a_plan_that_fails():
+    plan = least_total(garver6y(), method="dc")
+    assert (plan.status, plan.selected.index.tolist(), plan.cost, plan.lower_bound) == ("unknown", [1, 2], None, None)
+    assert plan.claimed_cost == pytest.approx(1490)
+    assert "fails the AC check" in plan.message
+
+
+def test_the_piecewise_model_nears_the_ac_cost_and_proves_nothing():
+    net = as_net(case([(0, 0), (100, 20)], [(1, -99, 99, 200, 2)], [(1, 2, 0.04, 0.2, 60)], [(1, 2, 0.04, 0.2, 60, 7)]))
+    table = pp.upgrade.compare_methods(net, segments=(3, 18))
+    assert table.options.tolist() == [(0,)] * 4
+    assert table.status.tolist() == ["feasible"] * 3 + ["optimal"]
+    assert table.lower_bound.notna().tolist() == [False] * 3 + [True]
+    error = (table.claimed_cost - table.ac_cost).abs()
+    assert error["pwl 18"] < 0.3 * min(error["pwl 3"], error["dc"])
+    assert "res_upgrade_option" not in net
+
+
+@pytest.mark.parametrize(("max_vm_pu", "cost"), [(1.05, 877.778), (1.022, 905.728)])
+def test_case2mod_is_proved(max_vm_pu, cost):
+    plan = least_total(case2mod(max_vm_pu))
+    assert (plan.status, plan.selected.index.tolist()) == ("optimal", [0])
+    assert plan.operating_cost == pytest.approx(cost, abs=1e-3)
+
+
+def test_a_gap_that_no_relaxation_closes_stays_in_the_answer(monkeypatch):
+    monkeypatch.setattr("pandapower_upgrade.formulations.moment.hierarchy.MAX_ORDER", 1)
+    plan = least_total(case2mod(1.022))
+    assert plan.status in ("feasible", "unknown")
+    assert plan.lower_bound < 1 + 888.09  # the SDP bound of the best selection
+    assert "leaves a gap" in plan.message
+
+
+def test_a_generator_that_stays_unconnected_costs_nothing():
+    gens = [(1, -99, 99, 200, 2), (3, -99, 99, 200, 1)]
+    net = as_net(case([(0, 0), (50, 10), (0, 0)], gens, [(1, 2, 0.01, 0.1, 0)], [(2, 3, 0.01, 0.1, 0, 5)]))
+    net.poly_cost.loc[1, "cp0_eur"] = 500
+    plan = least_total(net)
+    assert (plan.status, len(plan.selected)) == ("optimal", 0)
+    assert plan.cost == pytest.approx(pp.upgrade.opf(net).objective)
+
+
+def test_an_outage_must_be_survived_but_is_not_priced():
+    net = as_net(case([(0, 0), (50, 10)], [(1, -99, 99, 200, 2)], [(1, 2, 0.01, 0.1, 0)], [(1, 2, 0.01, 0.1, 0, 5)]))
+    pp.upgrade.create_contingencies(net, "line", [0], allow_islanding=False)
+    plan = least_total(net, method="benders")
+    assert (plan.status, plan.investment_cost) == ("optimal", 5)
+    assert plan.operating_cost == pytest.approx(100.2, abs=0.1)
+
+
+@pytest.mark.seeds(2)
+def test_matches_brute_force(seed):
+    tables, weights, scalings = random_case(seed, candidates=3), (2.0, 0.5), (1.0, 0.6)
+    costs = []
+    for built in map(np.array, itertools.product([False, True], repeat=3)):
+        new, total = tables["ne_branch"][built], 0
+        for weight, scaling in zip(weights, scalings, strict=True):
+            trial = copy.deepcopy(tables) | {"branch": np.vstack([tables["branch"], new[:, :13]])}
+            trial["bus"][:, 2:4] *= scaling
+            total += weight * pypower_cost(trial)
+        costs.append(total + new[:, 13].sum())
+    net = as_net(tables)
+    for weight, scaling in zip(weights, scalings, strict=True):
+        pp.upgrade.create_scenario(net, f"load {scaling}", weight, load=scaling)
+    with ThreadPoolExecutor(1) as pool:
+        plan = least_total(net, method=("central", "benders")[seed % 2], executor=pool if seed % 2 else None)
+    assert plan.status == "optimal"
+    assert plan.cost == pytest.approx(min(costs), rel=1e-3)
+    assert plan.lower_bound <= min(costs) * (1 + 1e-6)
+
+
+def test_annuity_pays_off_the_capital():
+    yearly = pp.upgrade.annuity(1000, 40, 0.03)
+    assert sum(yearly / 1.03**year for year in range(1, 41)) == pytest.approx(1000)
+    assert pp.upgrade.annuity(pd.Series([8760.0], [7]), 10, 0, per="hour").to_dict() == {7: pytest.approx(0.1)}
+    with pytest.raises(pp.upgrade.InputError, match="interest"):
+        pp.upgrade.annuity(1000, 40, 3)
+
+
+def test_bad_arguments_are_named():
+    net = garver6y()
+    with pytest.raises(pp.upgrade.InputError, match="policy='opf'"):
+        pp.upgrade.plan(net, objective="total")
+    with pytest.raises(pp.upgrade.InputError, match="segments"):
+        least_total(net, method="pwl", segments=0)
+    net.poly_cost = net.poly_cost.iloc[:0]
+    with pytest.raises(pp.upgrade.InputError, match="poly_cost"):
+        least_total(net)
