@@ -14,6 +14,7 @@ from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.errors import Findings, UnsupportedError
 from pandapower_upgrade.grid.circuit import Units
 from pandapower_upgrade.grid.problem import Costs, Segments
+from pandapower_upgrade.tables.elements import DEVICES
 from pandapower_upgrade.tables.schema import column, numbers
 
 # Demand per unit of an element's own p_mw and q_mvar, in the tables that can carry a cost.
@@ -26,7 +27,7 @@ def read_costs(net: pandapowerNet, units: Units, min_demand: Floats, max_demand:
     """A unit that is not active costs nothing. Without any cost, the power that is dispatched is minimised."""
     costs, flexible = Costs.none(len(units.row)), min_demand < max_demand
     if not len(net.poly_cost) and not len(net.pwl_cost):
-        costs.linear[:, 0] = -net.sn_mva * (flexible[:, 0] & (units.et != "dcline"))
+        costs.linear[:, 0] = -net.sn_mva * (flexible[:, 0] & ~np.isin(units.et, ("dcline", *DEVICES)))
         return costs
     findings, concave = Findings(), Findings()
     rows_of = defaultdict(list)  # several, if the rows are states

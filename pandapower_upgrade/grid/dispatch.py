@@ -13,17 +13,20 @@ from pandapower_upgrade.arrays import Bools, Floats, Ints, stack, take
 from pandapower_upgrade.errors import Findings, UnsupportedError
 from pandapower_upgrade.grid.circuit import HIGHEST_VM_PU, LOWEST_VM_PU, SLACK, Circuit, Units
 from pandapower_upgrade.grid.costs import SIGN, read_costs
+from pandapower_upgrade.grid.devices import der
+from pandapower_upgrade.grid.devices import model as devices
 from pandapower_upgrade.grid.problem import Extension, Problem
 from pandapower_upgrade.grid.states import States
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.tables import keys
 from pandapower_upgrade.tables.edits import apply_edits, scratch_copy
+from pandapower_upgrade.tables.elements import DC_TABLES, DEVICES
 from pandapower_upgrade.tables.schema import column, numbers
 
 UNLIMITED_MW = 1e9  # runopp's stand-in for no limit
 
 
-class _Freedom(NamedTuple):
+class Freedom(NamedTuple):
     """By unit."""
 
     min_demand: Floats
@@ -32,6 +35,9 @@ class _Freedom(NamedTuple):
     vm_limits: Floats
     q_per_p: Floats  # NaN unless the power factor is fixed
     link: Floats  # of a dcline's ends: weight · P adds up to loss; (weight, loss)
+    price: Floats  # of curtailment, with the sign of the demand; NaN unless the unit's P is an offer
+    max_s: Floats
+    max_q_per_p: Floats  # with the sign of the demand, or NaN
 
 
 def read_problem(study: Study, scenario: int = 0, selected: Bools | None = None) -> Problem:
@@ -40,8 +46,8 @@ def read_problem(study: Study, scenario: int = 0, selected: Bools | None = None)
     bare = selected is None and not study.scenarios.profiles
     selected = study.nothing if selected is None else selected
     net = study.net if bare else study.net_in(scenario, selected)
-    circuit = _in_scenario(study, variant.circuit(selected), scenario)
-    return _problem(net, circuit, _freedom(net, circuit.units))
+    circuit = in_scenario(study, variant.circuit(selected), scenario)
+    return devices.with_devices(problem_of(net, circuit, read_freedom(net, circuit.units)), net)
 
 
 def read_union_problem(study: Study, scenario: int = 0) -> Problem:
@@ -51,14 +57,34 @@ def read_union_problem(study: Study, scenario: int = 0) -> Problem:
     let its voltage and its demand be zero.
     """
     variant = study.variants[study.variant_of[scenario]]
-    circuit, states = _in_scenario(study, variant.union, scenario), variant.unit_states
+    circuit, states = in_scenario(study, variant.union, scenario), variant.unit_states
     counts, rounds = np.diff(states.start), []
     for number in range(counts.max()):
         rows = states.start[:-1] + np.where(number < counts, number, 0)
-        rounds.append(_freedom(_net_with(study, scenario, states, rows), take(circuit.units, rows)))
+        rounds.append(read_freedom(_net_with(study, scenario, states, rows), take(circuit.units, rows)))
     freedom = take(stack(rounds), (np.arange(len(states)) - states.start[states.piece]) * len(counts) + states.piece)
-    problem = _problem(study.net_in(scenario, study.nothing), circuit, freedom, states.piece)
-    return problem._replace(branch_piece=variant.branch_states.piece, unit_piece=states.piece)
+    problem = problem_of(net := study.net_in(scenario, study.nothing), circuit, freedom, states.piece)
+    problem = problem._replace(branch_piece=variant.branch_states.piece, unit_piece=states.piece)
+    if not devices.has_devices(net):
+        return problem
+    offered = any(edit.et in (*DEVICES, *DC_TABLES) for edit in study.options.edits)
+    at_devices = circuit.units.node[devices.is_device(circuit) & problem.circuit.units.active]
+    if not offered and variant.always_fed[at_devices].all():
+        return devices.with_devices(problem, net)
+    return with_any_devices(problem, study, scenario)
+
+
+def with_any_devices(problem: Problem, study: Study, scenario: int) -> Problem:
+    """Lets the devices of a union problem do whatever their ratings allow, in any state of the DC grids."""
+    if not devices.has_devices(study.net):
+        return problem
+    states = study.variants[study.variant_of[scenario]].unit_states
+    mine = np.flatnonzero(devices.is_device(problem.circuit))
+    number = (np.arange(len(states)) - states.start[states.piece])[mine]
+    rounds = [(_net_with(study, scenario, states, mine[number == n]), mine[number == n]) for n in np.unique(number)]
+    problem = devices.with_reach(problem, rounds)
+    feeds = any(edit.et == "load_dc" for edit in study.options.edits)
+    return devices.with_passive_devices(problem, study.net_in(scenario, study.nothing), may_feed=feeds)
 
 
 def _net_with(study: Study, scenario: int, states: States, rows: Ints) -> pandapowerNet:
@@ -69,7 +95,7 @@ def _net_with(study: Study, scenario: int, states: States, rows: Ints) -> pandap
     return net
 
 
-def _in_scenario(study: Study, circuit: Circuit, scenario: int) -> Circuit:
+def in_scenario(study: Study, circuit: Circuit, scenario: int) -> Circuit:
     units = circuit.units
     p, q, vm, va = study.series.take(np.array([scenario]))[units.series.T, 0]
     demand = units.demand.real * p + 1j * units.demand.imag * q
@@ -95,16 +121,18 @@ def _limits(net: pandapowerNet, et: str, name: str, used: Bools, findings: Findi
     return limits / net.sn_mva
 
 
-def _freedom(net: pandapowerNet, units: Units) -> _Freedom:
+def read_freedom(net: pandapowerNet, units: Units) -> Freedom:
     count, findings, unsupported = len(units.row), Findings(), Findings()
     demand = np.repeat(np.column_stack([units.demand.real, units.demand.imag])[:, :, None], 2, axis=2)
     holds, vm_limits = (units.et == "xward") & (units.side == 1), np.tile([0, np.inf], (count, 1))
     demand[holds, 1], q_per_p, link = [-np.inf, np.inf], np.full(count, np.nan), np.zeros((count, 2))
+    price, max_s, max_q_per_p = np.full((3, count), np.nan)
     for et, sign in SIGN.items():
         if not len(mine := np.flatnonzero((units.et == et) & units.active)):
             continue
         frame, rows = net[et], units.row[mine]
         used, free = np.isin(np.arange(len(frame)), rows), controllable(frame, et)
+        free &= frame.in_service.to_numpy(bool) | (et == "gen")  # a series may take a unit out, and leave it active
         if et == "dcline":
             demand[mine], link[mine] = (values[rows, units.side[mine]] for values in _dcline(net, used, findings))
             continue
@@ -115,6 +143,14 @@ def _freedom(net: pandapowerNet, units: Units) -> _Freedom:
                 demand[mine[moves[rows]], part] = limits[rows[moves[rows]]]
         holds[mine] = is_source & ~free[rows]
         q_per_p[mine] = np.where(free, column(frame, "q_mvar_per_mw"), np.nan)[rows]
+        max_s[mine] = np.where(free, column(frame, "max_s_mva"), np.nan)[rows] / net.sn_mva
+        cos_phi = np.where(free, column(frame, "min_cos_phi"), np.nan)
+        max_q_per_p[mine] = sign * np.tan(np.arccos(cos_phi))[rows]
+        if et in der.CURTAILED:
+            price[mine] = sign * np.where(free, der.curtailment_price(frame), np.nan)[rows] * net.sn_mva
+        if et == "storage":
+            problem, remedy = "a power factor in both directions is not modelled", "Use max_s_mva and limits of Q"
+            unsupported.add_rows("net.storage", frame.index[used & (cos_phi > 0)], "min_cos_phi", problem, remedy)
         if et == "gen":
             vm_limits[mine] = np.column_stack([column(frame, "min_vm_pu", 0), column(frame, "max_vm_pu", np.inf)])[rows]
         curved = frame.index[used & (free | is_source) & (column(frame, "reactive_capability_curve", 0) == 1)]
@@ -122,7 +158,23 @@ def _freedom(net: pandapowerNet, units: Units) -> _Freedom:
         unsupported.add_rows(f"net.{et}", curved, "reactive_capability_curve", "curves are not modelled", remedy)
     findings.raise_any()
     unsupported.raise_any(UnsupportedError)
-    return _Freedom(demand[:, :, 0], demand[:, :, 1], holds, vm_limits, q_per_p, link)
+    return Freedom(demand[:, :, 0], demand[:, :, 1], holds, vm_limits, q_per_p, link, price, max_s, max_q_per_p)
+
+
+def _offered(freedom: Freedom, units: Units, least: Floats, most: Floats) -> Freedom:
+    """Narrows the limits of curtailable units to offers between these two. A load keeps its power factor."""
+    if not (offers := np.isfinite(freedom.price)).any():
+        return freedom
+    lower, upper, q_per_p = freedom.min_demand.copy(), freedom.max_demand.copy(), freedom.q_per_p.copy()
+    ends = np.array([der.within_offer(lower[:, 0], upper[:, 0], offer, freedom.price) for offer in (least, most)])
+    lower[offers, 0], upper[offers, 0] = ends[:, 0].min(axis=0)[offers], ends[:, 1].max(axis=0)[offers]
+    loads = offers & (units.et == "load")
+    tied, reach = loads & (units.demand.real != 0) & (units.demand.imag != 0), np.maximum(-least, most)
+    q_per_p[loads], q_per_p[tied] = np.nan, units.demand.imag[tied] / units.demand.real[tied]
+    lower[loads, 1] = upper[loads, 1] = units.demand.imag[loads]
+    upper[tied, 1] = 2 * np.abs(q_per_p * reach)[tied]
+    lower[tied, 1] = -upper[tied, 1]
+    return freedom._replace(min_demand=lower, max_demand=upper, q_per_p=q_per_p)
 
 
 def _dcline(net: pandapowerNet, used: Bools, findings: Findings) -> tuple[Floats, Floats]:
@@ -143,17 +195,26 @@ def _dcline(net: pandapowerNet, used: Bools, findings: Findings) -> tuple[Floats
     return np.stack([p, q], axis=2), np.stack(np.broadcast_arrays(np.where(sends, share[:, None], 1), loss[:, None]), 2)
 
 
-def _live(circuit: Circuit, freedom: _Freedom) -> Bools:
-    """Islands with a slack, and those with a dispatchable gen and something for it to supply."""
+def _live(net: pandapowerNet, circuit: Circuit, freedom: Freedom, is_union: bool) -> Bools:
+    """Islands with a slack, those with a dispatchable gen and something for it to supply, and those that DC feeds."""
     units, islands = circuit.units, circuit.islands()
     island, moves = islands[units.node], freedom.min_demand[:, 0] < freedom.max_demand[:, 0]
     forms = units.active & (units.et == "gen") & (moves | ~freedom.holds_vm)
     draws = units.active & (units.et != "gen") & (freedom.max_demand[:, 0] > 0)
-    return circuit.supplied() | np.isin(islands, np.intersect1d(island[forms], island[draws]))
+    live = devices.supplied_by_ac(circuit) | np.isin(islands, np.intersect1d(island[forms], island[draws]))
+    return devices.fed_over_dc(net, circuit, live, all_lines=is_union)
 
 
-def _problem(net: pandapowerNet, circuit: Circuit, freedom: _Freedom, unit_piece: Ints | None = None) -> Problem:
-    circuit, live = _with_charging(net, circuit), _live(circuit, freedom)
+def problem_of(
+    net: pandapowerNet,
+    circuit: Circuit,
+    freedom: Freedom,
+    unit_piece: Ints | None = None,
+    offers: tuple[Floats, Floats] | None = None,
+) -> Problem:
+    """`offers` holds the least and the most P on offer, if that is not the circuit's."""
+    freedom = _offered(freedom, circuit.units, *(offers or 2 * [circuit.units.demand.real]))
+    circuit, live = _with_charging(net, circuit), _live(net, circuit, freedom, unit_piece is not None)
     nodes, branches, units = circuit.nodes, circuit.branches, circuit.units
     active = units.active & live[units.node]
     fed = live[np.column_stack([branches.from_node, branches.to_node])]
@@ -167,12 +228,15 @@ def _problem(net: pandapowerNet, circuit: Circuit, freedom: _Freedom, unit_piece
     )
     lower, upper = (np.where(active[:, None], limit, 0) for limit in freedom[:2])
     links = _links(circuit, freedom, lower, upper, unit_piece)
-    costs = read_costs(net, circuit.units, lower, upper)
+    links += der.capabilities(circuit, np.logical_or(*(lower < upper).T), freedom.max_s, freedom.max_q_per_p)
+    costs, price = read_costs(net, circuit.units, lower, upper), np.nan_to_num(freedom.price) * active
+    costs.linear[:, 0] -= price
+    costs.constant[:] += price * circuit.units.demand.real
     return Problem(circuit, live, lower, upper, freedom.holds_vm & active, active & (units.role == SLACK), costs, links)
 
 
 def _links(
-    circuit: Circuit, freedom: _Freedom, lower: Floats, upper: Floats, unit_piece: Ints | None
+    circuit: Circuit, freedom: Freedom, lower: Floats, upper: Floats, unit_piece: Ints | None
 ) -> tuple[Extension, ...]:
     """Fixed power factors, and the two ends of each dcline. One with a dead end gets limits of zero."""
     units, size = circuit.units, circuit.size

@@ -62,6 +62,7 @@ class Extension(NamedTuple):
     zero: sparse.csr_matrix | None = None  # rows that must be 0
     nonnegative: sparse.csr_matrix | None = None
     products: Products | None = None
+    losses: Floats | None = None  # of active power, per unit of each product's right factor
 
 
 class Problem(NamedTuple):

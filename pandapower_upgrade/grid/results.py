@@ -13,14 +13,17 @@ from pandapower_upgrade.arrays import Complexes, Floats
 from pandapower_upgrade.grid.branches import ENDS
 from pandapower_upgrade.grid.circuit import Circuit
 from pandapower_upgrade.grid.costs import SIGN
+from pandapower_upgrade.grid.devices import der
+from pandapower_upgrade.grid.devices.model import has_devices
+from pandapower_upgrade.grid.devices.results import OWN_COLUMNS, device_set_points, device_tables
 from pandapower_upgrade.grid.dispatch import controllable
 from pandapower_upgrade.grid.problem import Point, Problem
 from pandapower_upgrade.grid.units import READERS
-from pandapower_upgrade.tables.elements import SWITCHED
+from pandapower_upgrade.tables.elements import DC_TABLES, SWITCHED
 from pandapower_upgrade.tables.schema import column, numbers
 
 GENERATORS = ("ext_grid", "gen", "sgen", "asymmetric_sgen")
-TABLES = tuple(dict.fromkeys(("bus", *ENDS, *READERS)))
+TABLES = tuple(dict.fromkeys(("bus", *ENDS, *READERS, *DC_TABLES)))
 IDLE_MW = 1e-9
 Columns = dict[str, Any]
 
@@ -33,15 +36,16 @@ class SetPoints(NamedTuple):
 
 def clear_results(net: pandapowerNet) -> None:
     for et in TABLES:
-        _store(net, et, {})
+        store(net, et, {})
     net.pop("res_cost", None)
     net["OPF_converged"] = False
 
 
-def _store(net: pandapowerNet, et: str, columns: Columns) -> None:
-    """The table keeps the columns that pandapower gives it, and prices."""
+def store(net: pandapowerNet, et: str, columns: Columns) -> None:
+    """The table keeps the columns that pandapower gives it, and those that we add."""
     names = list(net.get(f"_empty_res_{et}", net.get(f"res_{et}", ())))
-    names += [name for name in columns if name.startswith("lam_") and name not in names]
+    added = ("lam_p", "lam_q", "curtailed_mw", *OWN_COLUMNS.get(et, ()))
+    names += [name for name in columns if name in added and name not in names]
     if len(net[et]) or len(net.get(f"res_{et}", ())):
         values = np.array([columns.get(name, np.full(len(net[et]), np.nan)) for name in names], dtype=float)
         net[f"res_{et}"] = pd.DataFrame(values.T, index=net[et].index, columns=names)
@@ -56,8 +60,10 @@ def write_results(net: pandapowerNet, drawn: Circuit, problem: Problem, point: P
     prices = np.where(problem.live[:, None], point.prices / mva, np.nan)[at_bus]
     tables["bus"] = _polar(voltage[at_bus]) | _power(total) | {"lam_p": prices[:, 0], "lam_q": prices[:, 1]}
     tables["switch"] = _switches(net, tables)
+    if has_devices(net):
+        tables |= device_tables(net, problem, point)
     for et in TABLES:
-        _store(net, et, tables.get(et, {}))
+        store(net, et, tables.get(et, {}))
     net["res_cost"], net["OPF_converged"] = point.objective, True
 
 
@@ -115,6 +121,8 @@ def _units(
         if et == "xward":
             power = power + tables[et]["p_from_mw"] + 1j * tables[et]["q_from_mvar"]
         tables[et] = tables.get(et, {}) | _power(0 - power if et in GENERATORS else power) | _polar(at_node)
+        if et in der.CURTAILED and (offers := np.isfinite(der.curtailment_price(net[et]))).any():
+            tables[et]["curtailed_mw"] = offers * np.abs(units.demand.real[mine] - point.demand[mine, 0]) * mva
         np.add.at(total, net.bus.index.get_indexer(net[et].bus), power)
     return total
 
@@ -173,6 +181,8 @@ def set_points(net: pandapowerNet, problem: Problem, point: Point) -> Iterator[S
         elif et != "ext_grid":
             cells |= {"p_mw": p_mw, "scaling": 1.0}
         yield from (SetPoints(et, name, pd.Series(v, net[et].index[units.row[mine]])) for name, v in cells.items())
+    if has_devices(net):
+        yield from map(SetPoints._make, device_set_points(net, device_tables(net, problem, point)))
     if (adrift := problem.live & ~circuit.supplied()).any():
         gens = np.flatnonzero((units.et == "gen") & units.active & adrift[units.node])
         first = gens[np.unique(circuit.islands()[units.node[gens]], return_index=True)[1]]

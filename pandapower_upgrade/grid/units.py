@@ -14,6 +14,7 @@ from pandapower_upgrade.errors import Findings
 from pandapower_upgrade.grid.branches import bus_in_service
 from pandapower_upgrade.grid.circuit import FIXED_POWER, NO_SERIES, SLACK, VOLTAGE, Units
 from pandapower_upgrade.grid.converter import Converter
+from pandapower_upgrade.grid.devices.dc_grid import connected
 from pandapower_upgrade.grid.series import CLIPPED, Series
 from pandapower_upgrade.tables.schema import column, numbers
 
@@ -57,6 +58,8 @@ class _Table:
         active = self.frame.in_service.to_numpy(bool)
         if bus in self.frame:
             active = active & bus_in_service(self.net, self.frame[bus].to_numpy())
+        if "bus_dc" in self.frame:
+            active = active & connected(self.net, self.et)
         q_mvar = [column(self.frame, q_limits[0], -np.inf), column(self.frame, q_limits[1], np.inf)]
         shares_slack = self.et in ("ext_grid", "gen", "xward") and side == 0
         return Units(
@@ -155,6 +158,19 @@ def _dcline(table: _Table) -> list[Units]:
     ]
 
 
+def _compensator(table: _Table) -> list[Units]:
+    """Like `_converter`, only a likeness that guides a search. The equations are in `devices`."""
+    holds = column(table.frame, "controllable", 1) == 1
+    return [table.units(role=np.where(holds, VOLTAGE, FIXED_POWER), vm=table["set_vm_pu"])]
+
+
+def _converter(table: _Table) -> list[Units]:
+    ac, value = table.frame.control_mode_ac.to_numpy(), table["control_value_ac"]
+    p_mw = np.where(table.frame.control_mode_dc == "p_mw", -table["control_value_dc"], 0)
+    role = np.select([ac == "slack", ac == "vm_pu"], [SLACK, VOLTAGE], FIXED_POWER)
+    return [table.units(p_mw + 1j * value * (ac == "q_mvar"), role=role, vm=np.where(ac == "q_mvar", 1, value))]
+
+
 READERS: dict[str, Callable[[_Table], list[Units]]] = {
     "ext_grid": _ext_grid,
     "gen": _gen,
@@ -169,6 +185,9 @@ READERS: dict[str, Callable[[_Table], list[Units]]] = {
     "dcline": _dcline,
     "shunt": _shunt,
     "trafo3w": _star_losses,
+    "vsc": _converter,
+    "ssc": _compensator,
+    "svc": _compensator,
 }
 
 

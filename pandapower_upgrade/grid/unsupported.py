@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from pandapower_upgrade.errors import Findings, UnsupportedError
 from pandapower_upgrade.tables.inputs import Inputs
 from pandapower_upgrade.tables.schema import column
 
-NOT_MODELLED = ("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "load_dc", "source_dc")
+NOT_MODELLED = ("tcsc", "vsc_stacked", "vsc_bipolar", "source_dc")
 _ZIP_SHARES = {f"const_{kind}_{part}_percent" for kind in "zi" for part in "pq"}
 
 
@@ -31,15 +32,48 @@ def refuse_unsupported(net: pandapowerNet, inputs: Inputs, settings: dict[str, A
             remedy = "Give min_q_mvar and max_q_mvar instead"
             findings.add_rows(f"net.{et}", rows, "reactive_capability_curve", "curves are not modelled", remedy)
     _refuse_shifting_zip_shares(net, inputs, settings, findings)
+    _refuse_dc_features(net, inputs, settings, findings)
     findings.raise_any(UnsupportedError)
 
 
 def _ever_in_service(net: pandapowerNet, et: str, inputs: Inputs) -> np.ndarray:
-    live = net[et].in_service.to_numpy(bool, copy=True)
-    live[[edit.row for edit in inputs.options.edits if edit.et == et and edit.values.get("in_service")]] = True
-    if profile := inputs.scenarios.profiles.get((et, "in_service")):
-        live[profile.rows] |= (profile.values == 1).any(axis=1)
-    return live
+    return _ever(net, inputs, et, "in_service", lambda values: values == 1)
+
+
+def _ever(net: pandapowerNet, inputs: Inputs, et: str, name: str, holds: Callable[[Any], Any]) -> np.ndarray:
+    """The rows whose value meets a condition as it stands, or under some option or scenario."""
+    found = np.array(holds(net[et][name].to_numpy()) if name in net[et] else np.zeros(len(net[et])), dtype=bool)
+    for edit in inputs.options.edits:
+        if edit.et == et and name in edit.values:
+            found[edit.row] |= holds(np.array([edit.values[name]]))[0]
+    if profile := inputs.scenarios.profiles.get((et, name)):
+        found[profile.rows] |= (holds(profile.values) & ~np.isnan(profile.values)).any(axis=1)
+    return found
+
+
+def _refuse_dc_features(net: pandapowerNet, inputs: Inputs, settings: dict, findings: Findings) -> None:
+    features: list[tuple[str, str, Callable[[Any], Any], str, str]] = [
+        ("vsc", "controllable", lambda v: v == 0, "a converter without control", "Set it to True"),
+        ("vsc", "control_mode_dc", lambda v: ~np.isin(v, ("vm_pu", "p_mw")), "this mode", "Use vm_pu or p_mw"),
+        ("line_dc", "g_us_per_km", lambda v: v > 0, "leakage", "Set it to 0, and add a load_dc"),
+        ("load_dc", "controllable", lambda v: v == 1, "a dispatched DC load", "Set it to False"),
+    ]
+    for et, name, holds, what, remedy in features:
+        if len(net[et]):
+            rows = net[et].index[_ever_in_service(net, et, inputs) & _ever(net, inputs, et, name, holds)]
+            findings.add_rows(f"net.{et}", rows, name, f"{what} is not modelled", remedy)
+    if settings["distributed_slack"] and len(net.vsc):
+        rows = net.vsc.index[_ever(net, inputs, "vsc", "control_mode_ac", lambda v: v.astype(str) == "slack")]
+        problem = "a slack converter with distributed_slack is not modelled"
+        findings.add_rows("net.vsc", rows, "control_mode_ac", problem, "Turn distributed_slack off")
+    if settings["consider_line_temperature"] and len(net.line_dc):
+        problem = "the temperature of DC lines is not modelled"
+        findings.add("net.user_pf_options", "consider_line_temperature", problem, "Turn it off")
+    for edit in inputs.options.edits:
+        if edit.et == "bus_dc":
+            remedy = "Offer the converters and lines at that bus instead"
+            option = [inputs.options.index[edit.option]]
+            findings.add_rows("net.upgrade_option", option, None, "an option on a DC bus is not modelled", remedy)
 
 
 def _refuse_shifting_zip_shares(net: pandapowerNet, inputs: Inputs, settings: dict, findings: Findings) -> None:

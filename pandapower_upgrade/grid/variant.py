@@ -13,18 +13,18 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints, Record, stack, take
 from pandapower_upgrade.grid.branches import read_branches
-from pandapower_upgrade.grid.circuit import Circuit, Nodes
+from pandapower_upgrade.grid.circuit import SLACK, Circuit, Nodes
 from pandapower_upgrade.grid.converter import Converter, resolve_settings
 from pandapower_upgrade.grid.monitors import Monitors
 from pandapower_upgrade.grid.series import Cells, Series
 from pandapower_upgrade.grid.states import Site, States
 from pandapower_upgrade.grid.units import read_units
 from pandapower_upgrade.tables.edits import Edit, apply_edits, set_cells
-from pandapower_upgrade.tables.elements import SWITCHED, voltage_limits
+from pandapower_upgrade.tables.elements import DEVICES, SWITCHED, voltage_limits
 from pandapower_upgrade.tables.options import Options
 
 LOADS = ("load", "motor", "asymmetric_load", "ward", "xward")
-PASSIVE = ("shunt", "trafo3w", "ext_grid")
+PASSIVE = ("shunt", "trafo3w", "ext_grid", *DEVICES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +62,16 @@ class Variant:
     def supplied(self) -> Bools:
         """The nodes that are supplied with nothing built."""
         return self.as_it_is.supplied()
+
+    @cached_property
+    def always_fed(self) -> Bools:
+        """The nodes that have a path to an AC slack whichever options are built."""
+        branches, units = self.union.branches, self.union.units
+        always = np.logical_and.reduceat(branches.joins, self.branch_states.start[:-1])[self.branch_states.piece]
+        slack = units.active & (units.role == SLACK) & (units.et != "vsc")
+        slack = np.logical_and.reduceat(slack, self.unit_states.start[:-1])[self.unit_states.piece]
+        branches = branches._replace(closed=branches.closed & always[:, None])
+        return self.union._replace(branches=branches, units=units._replace(active=slack)).supplied()
 
     @cached_property
     def must_supply(self) -> Bools:

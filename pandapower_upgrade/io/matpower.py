@@ -14,6 +14,7 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.errors import bad_argument
 from pandapower_upgrade.io.matpower_case import ISOLATED, LARGEST, POLYNOMIAL, PQ, REFERENCE, Case
+from pandapower_upgrade.io.matpower_dc import add_dc_grids
 from pandapower_upgrade.io.matpower_syntax import defect
 from pandapower_upgrade.tables import keys
 from pandapower_upgrade.tables.options import Offer, store
@@ -37,6 +38,7 @@ def read_matpower(path: str | os.PathLike[str]) -> pandapowerNet:
     generators, dclines = _generators(net, case), _dclines(net, case)
     _branches(net, case)
     _costs(net, case, generators, dclines)
+    add_dc_grids(net, case)
     return net
 
 

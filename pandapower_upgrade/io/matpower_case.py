@@ -21,12 +21,20 @@ COLUMNS = {
     "branch": (_BRANCH, 11),
     "ne_branch": (f"{_BRANCH} construction_cost", 14),
     "dcline": ("f_bus t_bus status pf pt qf qt vf vt pmin pmax qminf qmaxf qmint qmaxt loss0 loss1", 17),
+    "busdc": ("busdc_i grid Pdc Vdc basekVdc Vdcmax Vdcmin", 7),
+    "convdc": (
+        "busdc_i busac_i type_dc type_ac P_g Q_g islcc Vtar rtf xtf transformer tm bf filter rc xc reactor basekVac "
+        "Vmmax Vmmin Imax status LossA LossB LossCrec LossCinv droop Pdcset Vdcset dVdcset Pacmax Pacmin Qacmax Qacmin",
+        34,
+    ),
+    "branchdc": ("fbusdc tbusdc r l c rateA rateB rateC status", 9),
 }
-UPPER_LIMITS = ("vmax", "qmax", "pmax", "rate_a", "rate_b", "rate_c", "angmax", "qmaxf", "qmaxt")
+OTHER_SPELLING = {"busdc": "dcbus", "convdc": "dcconv", "branchdc": "dcbranch"}
+UPPER_LIMITS = ("vmax", "qmax", "pmax", "rate_a", "rate_b", "rate_c", "angmax", "qmaxf", "qmaxt", "rateA")
 LOWER_LIMITS = ("vmin", "qmin", "pmin", "angmin", "qminf", "qmint")
-UNUSED = ("mbase", "area", "zone", "vm", "pt", "qf", "qt")
+UNUSED = ("mbase", "area", "zone", "vm", "pt", "qf", "qt", "rateB", "rateC")
 # Fields that would change the optimum.
-NOT_MODELLED = ("A", "N", "storage", "switch", "busdc", "convdc", "branchdc", "dcbus", "dcconv", "dcbranch", "bus3p")
+NOT_MODELLED = ("A", "N", "storage", "switch", "busdc_ne", "convdc_ne", "branchdc_ne", "bus3p")
 
 
 class Case:
@@ -43,9 +51,25 @@ class Case:
         if base.shape != (1, 1) or not SMALLEST < base[0, 0] < LARGEST:
             raise defect(source, self.fields["baseMVA"].line, "mpc.baseMVA must be a positive number", "Correct it")
         self.base_mva = float(base[0, 0])
-        self.bus, self.gen, self.branch, self.ne_branch, self.dcline = map(self._table, COLUMNS)
+        for name, other in OTHER_SPELLING.items():
+            if name in self.fields and other in self.fields:
+                raise defect(source, self.fields[other].line, f"mpc.{other} repeats mpc.{name}", "Keep one of them")
+            if other in self.fields:
+                self.fields[name] = self.fields[other]
+        self.bus, self.gen, self.branch, self.ne_branch, self.dcline, *dc = map(self._table, COLUMNS)
+        self.busdc, self.convdc, self.branchdc = dc
         self._check_buses()
         self._check_elements()
+        self._check_dc_grids()
+
+    @property
+    def poles(self) -> int:
+        """Of the DC grids. MatACDC calls the field pol."""
+        name = "pol" if "pol" in self.fields else "dcpol"
+        if name not in self.fields or self._numbers(name).tolist() not in ([[1]], [[2]]):
+            line = self.fields.get(name, self.fields["busdc"]).line
+            raise defect(self.source, line, f"mpc.{name} must be 1 or 2", "Give the number of poles of the DC grids")
+        return int(self._numbers(name)[0, 0])
 
     def require(self, holds: Any, column: str | None, rule: str, remedy: str = "Correct the value") -> None:
         """`holds` is a Series by line."""
@@ -92,7 +116,9 @@ class Case:
         if not (field := self.fields.get(name)) or not field.rows:
             return pd.DataFrame(columns=columns, dtype=float)
         values = self._numbers(name)
-        given = (field.column_names if name == "ne_branch" and field.column_names else columns)[: values.shape[1]]
+        given = (field.column_names if name in ("ne_branch", *OTHER_SPELLING) and field.column_names else columns)[
+            : values.shape[1]
+        ]
         if missing := [column for column in columns[:needed] if given.count(column) != 1]:
             raise defect(self.source, field.line, f"mpc.{name} lacks this column", "Add it", missing[0])
         table = np.column_stack([values[:, given.index(c)] if c in given else np.zeros(len(values)) for c in columns])
@@ -112,6 +138,27 @@ class Case:
         for table in (self.gen, self.branch, self.ne_branch, self.dcline):
             for column in table.columns.intersection(["bus", "f_bus", "t_bus"]):
                 self.require(table[column].isin(bus.bus_i), column, "there is no such bus in mpc.bus")
+
+    def _check_dc_grids(self) -> None:
+        bus, converter, branch = self.busdc, self.convdc, self.branchdc
+        whole = (bus.busdc_i % 1 == 0) & bus.busdc_i.between(0, MAX_BUS_NUMBER)
+        self.require(whole & ~bus.busdc_i.duplicated(), "busdc_i", "must be a whole number, and used once")
+        self.require((bus.Vdcmin <= bus.Vdcmax) & (bus.Vdcmax > 0), "Vdcmax", "lies below Vdcmin or 0")
+        self.require(bus.basekVdc >= 0, "basekVdc", "must not be negative")
+        self.require(converter.busac_i.isin(self.bus.bus_i), "busac_i", "there is no such bus in mpc.bus")
+        for table, column in ((converter, "busdc_i"), (branch, "fbusdc"), (branch, "tbusdc")):
+            self.require(table[column].isin(bus.busdc_i), column, "there is no such DC bus")
+        kv = dict(zip(bus.busdc_i, bus.basekVdc, strict=True))
+        self.require(branch.fbusdc.map(kv) == branch.tbusdc.map(kv), "tbusdc", "its buses differ in basekVdc")
+        self.require(converter.islcc == 0, "islcc", "line-commutated converters are not modelled", "Use mpc.dcline")
+        for table, names in ((converter, "basekVac Vmmax Imax"), (branch, "r")):
+            for column in names.split():
+                self.require(table[column] > 0, column, "must be positive")
+        for table, names in ((converter, "rtf xtf rc xc tm LossA LossB LossCinv"), (branch, "rateA")):
+            for column in names.split():
+                self.require(table[column] >= 0, column, "must not be negative")
+        for stem in ("Vm", "Pac", "Qac"):
+            self.require(converter[f"{stem}min"] <= converter[f"{stem}max"], f"{stem}max", f"lies below {stem}min")
 
     def _check_elements(self) -> None:
         for table in (self.branch, self.ne_branch):

@@ -11,6 +11,8 @@ import pandapower as pp
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.formulations.feasibility import loadings
 from pandapower_upgrade.formulations.solve import elastic, solve_ac, solve_convex
+from pandapower_upgrade.grid.devices.model import has_devices
+from pandapower_upgrade.grid.devices.power_flow import freeze_devices
 from pandapower_upgrade.grid.dispatch import read_problem
 from pandapower_upgrade.grid.problem import Point, Problem
 from pandapower_upgrade.grid.results import set_points
@@ -94,6 +96,8 @@ class OptimalPowerFlow:
             ):
                 vm = np.abs(point.voltage)[problem.circuit.node_of_bus[net.bus.index.get_indexer(net[et][bus])]]
                 net[et][name] = np.where(vm > 0, vm, net[et][name])
+        if has_devices(net):
+            freeze_devices(net, problem, point)
         ours = ("init", "distributed_slack", "enforce_")
         net["user_pf_options"] = {name: v for name, v in net.user_pf_options.items() if not name.startswith(ours)}
         voltage = np.where(problem.live, point.voltage, 1)[problem.circuit.node_of_bus]

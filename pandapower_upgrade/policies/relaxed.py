@@ -9,7 +9,8 @@ from scipy import sparse
 from pandapower_upgrade.arrays import Bools, Floats, Ints, stack, take
 from pandapower_upgrade.grid.circuit import FIXED_POWER, HIGHEST_VM_PU, LOWEST_VM_PU, SLACK, VOLTAGE, Circuit
 from pandapower_upgrade.grid.costs import SIGN
-from pandapower_upgrade.grid.dispatch import read_union_problem
+from pandapower_upgrade.grid.devices.model import has_devices
+from pandapower_upgrade.grid.dispatch import read_union_problem, with_any_devices
 from pandapower_upgrade.grid.problem import Costs, Extension, Problem
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.grid.variant import Variant
@@ -31,10 +32,12 @@ def relaxed_problem(operator: Operator, case: int) -> Problem | None:
     if operator.dispatches:
         problem = read_union_problem(study, case)
         return _may_go_dark(problem, variant)
+    if has_devices(study.net) and operator.plugins.name != "power_flow":
+        return None  # only that policy keeps devices within their ratings
     net = study.net_in(case, study.nothing)
     if (allowed := operator.declared(net, case)) is None or not _is_modelled(study, net, allowed):
         return None
-    problem = _pinned(study, variant, case)
+    problem = with_any_devices(_pinned(study, variant, case), study, case)
     for et in DISPATCHED:
         _free_powers(problem, net, et, allowed)
     problem = _may_go_dark(_free_set_points(_free_shunts(problem, net, allowed), allowed), variant)
@@ -148,20 +151,9 @@ def _free_shunts(problem: Problem, net: pandapowerNet, allowed: Ranges) -> Probl
 
 def _may_go_dark(problem: Problem, variant: Variant) -> Problem:
     """A node that a plan may leave dead can have no voltage and no demand."""
-    if not variant.rewires and (problem.live == variant.supplied).all():
+    circuit, dark = problem.circuit, problem.live & ~variant.always_fed & ~variant.must_supply
+    if not dark.any():
         return problem
-    circuit, branch_first, unit_first = (
-        problem.circuit,
-        variant.branch_states.start[:-1],
-        variant.unit_states.start[:-1],
-    )
-    always = np.logical_and.reduceat(circuit.branches.joins, branch_first)[variant.branch_states.piece]
-    slack = np.logical_and.reduceat(circuit.units.active & (circuit.units.role == SLACK), unit_first)
-    least = circuit._replace(
-        branches=circuit.branches._replace(closed=circuit.branches.closed & always[:, None]),
-        units=circuit.units._replace(active=slack[variant.unit_states.piece]),
-    )
-    dark = problem.live & ~least.supplied() & ~variant.must_supply
     off = dark[circuit.units.node]
     limitless = dark[circuit.branches.from_node] | dark[circuit.branches.to_node]
     angle_limits = np.where(limitless[:, None], [-np.inf, np.inf], circuit.branches.angle_limits)
@@ -214,8 +206,8 @@ def _free_taps(problem: Problem, study: Study, net: pandapowerNet, allowed: Rang
         links.append((ends[states[0], side], low, high, np.abs(branches.y[states]).sum(axis=1).max() * 8))
         ends[states, side] = circuit.size + len(links) - 1
         rating[states, side] *= np.where(branches.by_power[states], 1, high)
-    if not links:
-        return problem
+    if not links or problem.extensions:  # those are stated for the nodes as they were
+        return None if links else problem
     outer, least, most, reach = (np.array(values) for values in zip(*links, strict=True))
     inner = take(circuit.nodes, outer)
     inner = inner._replace(min_vm=(inner.min_vm - 1e-5).clip(0) / most, max_vm=(inner.max_vm + 1e-5) / least)

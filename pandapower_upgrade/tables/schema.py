@@ -65,9 +65,14 @@ def append(net: pandapowerNet, name: str, columns: Mapping[str, Any]) -> Ints:
     old, new = table(net, name), pd.DataFrame(columns).astype(TABLES[name])
     new.index += old.index.max() + 1 if len(old) else 0
     net[name] = pd.concat([old, new]) if len(old) else new
+    stamp(net)
+    return new.index.to_numpy()
+
+
+def stamp(net: pandapowerNet) -> None:
+    """Record the format of what we store on the net."""
     if not len(table(net, "upgrade_format")):
         net["upgrade_format"] = pd.DataFrame({"version": [FORMAT_VERSION]})
-    return new.index.to_numpy()
 
 
 def check_format(net: pandapowerNet) -> None:

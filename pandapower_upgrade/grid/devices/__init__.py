@@ -1,0 +1,1 @@
+"""Converters, DC grids, STATCOMs, SVCs and distributed energy resources."""

@@ -1,0 +1,1 @@
+"""Dispatch in two stages, under weighted scenarios."""
