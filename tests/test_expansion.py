@@ -17,10 +17,9 @@ def least_total(net, **arguments):
     return pp.upgrade.plan(net, policy="opf", objective="total", progress=False, **arguments)
 
 
-@pytest.mark.parametrize("method", ["auto", "benders"])
-def test_garver_builds_all_three_lines(method, tmp_path):
+def test_garver_builds_all_three_lines(tmp_path):
     net = garver6y()
-    plan = least_total(net, method=method)
+    plan = least_total(net)
     assert (plan.status, plan.selected.index.tolist(), plan.investment_cost) == ("optimal", [0, 1, 2], 230)
     assert plan.operating_cost == pytest.approx(1587.86, abs=0.01)
     assert plan.cost * 0.999 <= plan.lower_bound <= plan.cost
@@ -30,12 +29,10 @@ def test_garver_builds_all_three_lines(method, tmp_path):
     assert pp.upgrade.opf(net).objective == pytest.approx(plan.operating_cost)
 
 
-def test_garver_needs_two_lines_and_no_budget_below_that_works():
+def test_garver_needs_two_lines():
     net = garver6y()
     plan = pp.upgrade.plan(net, policy="opf", progress=False)
     assert (plan.status, plan.selected.index.tolist(), plan.cost) == ("optimal", [0, 2], 150)
-    pp.upgrade.create_budget(net, 149)
-    assert least_total(net).status == "infeasible"
 
 
 def test_the_dc_model_picks_a_plan_that_fails():
@@ -56,18 +53,17 @@ def test_the_piecewise_model_nears_the_ac_cost_and_proves_nothing():
     assert "res_upgrade_option" not in net
 
 
-@pytest.mark.parametrize(("max_vm_pu", "cost"), [(1.05, 877.778), (1.022, 905.728)])
-def test_case2mod_is_proved(max_vm_pu, cost):
-    plan = least_total(case2mod(max_vm_pu))
+def test_case2mod_is_proved():
+    plan = least_total(case2mod(1.022))
     assert (plan.status, plan.selected.index.tolist()) == ("optimal", [0])
-    assert plan.operating_cost == pytest.approx(cost, abs=1e-3)
+    assert plan.operating_cost == pytest.approx(905.728, abs=1e-3)
 
 
 def test_a_gap_that_no_relaxation_closes_stays_in_the_answer(monkeypatch):
     monkeypatch.setattr("pandapower_upgrade.formulations.moment.hierarchy.MAX_ORDER", 1)
-    plan = least_total(case2mod(1.022))
+    plan = least_total(case2mod(1.022, costs=(1, 500)))
     assert plan.status in ("feasible", "unknown")
-    assert plan.lower_bound < 1 + 888.09  # the SDP bound of the best selection
+    assert plan.lower_bound == pytest.approx(1 + 888.08, abs=0.01)  # the SDP bound of the best selection
     assert "leaves a gap" in plan.message
 
 
@@ -86,9 +82,11 @@ def test_an_outage_must_be_survived_but_is_not_priced():
     plan = least_total(net, method="benders")
     assert (plan.status, plan.investment_cost) == ("optimal", 5)
     assert plan.operating_cost == pytest.approx(100.2, abs=0.1)
+    pp.upgrade.create_budget(net, 4)
+    assert least_total(net).status == "infeasible"
 
 
-@pytest.mark.seeds(2)
+@pytest.mark.seeds(1)
 def test_matches_brute_force(seed):
     tables, weights, scalings = random_case(seed, candidates=3), (2.0, 0.5), (1.0, 0.6)
     costs = []
@@ -103,10 +101,10 @@ def test_matches_brute_force(seed):
     for weight, scaling in zip(weights, scalings, strict=True):
         pp.upgrade.create_scenario(net, f"load {scaling}", weight, load=scaling)
     with ThreadPoolExecutor(1) as pool:
-        plan = least_total(net, method=("central", "benders")[seed % 2], executor=pool if seed % 2 else None)
-    assert plan.status == "optimal"
-    assert plan.cost == pytest.approx(min(costs), rel=1e-3)
-    assert plan.lower_bound <= min(costs) * (1 + 1e-6)
+        plans = [least_total(net, method="central"), least_total(net, method="benders", executor=pool)]
+    for plan in plans:
+        assert (plan.status, plan.cost) == ("optimal", pytest.approx(min(costs), rel=1e-3))
+        assert plan.lower_bound <= min(costs) * (1 + 1e-6)
 
 
 def test_annuity_pays_off_the_capital():

@@ -6,6 +6,7 @@ from expansion_nets import matpower, wb2
 from opf_nets import pglib, problem_of
 
 from pandapower_upgrade.formulations.moment.hierarchy import lift
+from pandapower_upgrade.formulations.solve import solve_convex
 
 
 def test_wb2_is_proved_at_the_first_order():
@@ -15,7 +16,7 @@ def test_wb2_is_proved_at_the_first_order():
 
 @pytest.mark.parametrize("bound", ["moment", "moment-iv-dense"])
 def test_a_higher_order_closes_the_gap_of_the_sdp(bound):
-    assert pp.upgrade.opf(wb2(1.022), "sdp").lower_bound == pytest.approx(888.08, abs=0.01)
+    assert solve_convex(problem_of(wb2(1.022)), "sdp").lower_bound == pytest.approx(888.08, abs=0.01)
     result = pp.upgrade.opf(net := wb2(1.022), bound=bound)
     assert (result.status, result.rank, result.objective) == ("optimal", 1, pytest.approx(905.728, abs=1e-3))
     assert 905.72 < result.lower_bound <= 905.7283

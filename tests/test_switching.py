@@ -7,7 +7,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as networks
 import pytest
-from expansion_nets import as_net, matpower, pypower_cost, random_case
+from expansion_nets import as_net, case, matpower, pypower_cost, random_case
 from opf_nets import cable, pglib
 from pandapower.topology import unsupplied_buses
 from scipy.sparse import coo_matrix
@@ -43,22 +43,27 @@ def costs_by_topology(tables):
     return costs
 
 
-@pytest.mark.seeds(2)
+@pytest.mark.seeds(1)
 def test_matches_brute_force(seed):
     costs = costs_by_topology(tables := random_case(seed))
     best = min(cost + 3 * len(kept) for kept, cost in costs.items() if 4 in kept)
-    plan = switch(as_net(tables), line_cost=3, fixed=[4], relaxation=("svx", "sdp", "soc")[seed % 3])
+    plan = switch(as_net(tables), line_cost=3, fixed=[4], relaxation=("sdp", "svx", "soc")[seed % 3])
     assert (plan.status, plan.cost) == ("optimal", pytest.approx(best, rel=1e-3))
     assert plan.lower_bound <= best * (1 + 1e-6)
-    if seed % 2:
-        curve = pp.upgrade.sweep_lines(as_net(tables))
-        expected = [min(cost for kept, cost in costs.items() if len(kept) <= limit) for limit in (5, 4, 3)]
-        assert curve.index.tolist() == [5, 4, 3]
-        assert curve.cost.fillna(np.inf).tolist() == pytest.approx(expected, rel=1e-3)
+    curve = pp.upgrade.sweep_lines(as_net(tables))
+    expected = [min(cost for kept, cost in costs.items() if len(kept) <= limit) for limit in (5, 4, 3)]
+    assert curve.index.tolist() == [5, 4, 3]
+    assert curve.cost.fillna(np.inf).tolist() == pytest.approx(expected, rel=1e-3)
 
 
 def test_too_few_lines_cannot_connect_the_grid():
     assert switch(matpower("case9"), max_lines=7).status == "infeasible"
+
+
+def test_the_relaxation_without_cones_still_leads_to_a_proof():
+    net = as_net(case([(0, 0), (50, 10)], [(1, -99, 99, 200, 2)], [(1, 2, 0.01, 0.1, 0), (1, 2, 0.02, 0.1, 0)]))
+    plan = switch(net, line_cost=1, relaxation="svx")
+    assert (plan.status, plan.selected.element.tolist()) == ("optimal", [1])
 
 
 def test_half_ddp_gives_no_bound():

@@ -61,11 +61,14 @@ class PiecewiseIv(Network):
         spans: list[Any] = [(low, high, few), (*(self.angles.nominal[node] + [-spread, spread]), 2 * self.segments)]
         several, ends = self.problem.alternatives()[1][mine], end_nodes(self.circuit)
         reach = ranges.current[ends == node].sum() * high
+        is_drawn_on = self.circuit.nodes.zip_shares[node].any() or any(
+            extension.demand is not None and extension.demand[node].nnz for extension in self.problem.extensions
+        )
         for part, shunt in enumerate((units.shunt.real[mine], -units.shunt.imag[mine])):
             least = ranges.min_demand[mine, part] + np.minimum(shunt * low**2, shunt * high**2)
             most = ranges.max_demand[mine, part] + np.maximum(shunt * low**2, shunt * high**2)
             drawn = np.where(several, most.clip(0), most).sum(), np.where(several, least.clip(max=0), least).sum()
-            spans.append((*np.clip(np.negative(drawn), -reach, reach), few))
+            spans.append((*np.clip((-reach, reach) if is_drawn_on else np.negative(drawn), -reach, reach), few))
         return [np.unique(np.linspace(start, end, count + 1)) for start, end, count in spans]
 
     def _keep_to_one_cell(self, places: list[Any], shares: Any) -> None:

@@ -80,13 +80,19 @@ def elastic(programme: Programme, prices: dict[str, float] = PRICES) -> Programm
 def polished(problem: Problem, start: Point, time_limit_s: float = np.inf) -> Point | None:
     """An AC-feasible point from a start that is nearly one, if a local solver finds it."""
     local = solve_ac(problem, start, weights=(1.0,), max_iterations=60, time_limit_s=time_limit_s)
-    found = [local.point] if local.distance.feasible else []
-    if problem.circuit.size <= DENSE_NODES and not (found and local.point.objective <= _just_above(start.objective)):
-        polar = Polar(problem)
-        point = polar.unpack(solve_nearby(polar, polar.pack(start)), np.full(2 * polar.size, np.nan))
-        if distance(problem, point).feasible and not (found and local.point.objective <= _just_above(point.objective)):
-            found = [point]
-    return found[0] if found else None
+    if not local.distance.feasible:
+        return _nearby(problem, start)
+    other = _nearby(problem, start) if local.point.objective > _just_above(start.objective) else None
+    return other if other is not None and local.point.objective > _just_above(other.objective) else local.point
+
+
+def _nearby(problem: Problem, start: Point) -> Point | None:
+    """On a small net, an AC-feasible point from a solver that stays near its start. Its prices are NaN."""
+    if problem.circuit.size > DENSE_NODES:
+        return None
+    polar = Polar(problem)
+    point = polar.unpack(solve_nearby(polar, polar.pack(start)), np.full(2 * polar.size, np.nan))
+    return point if distance(problem, point).feasible else None
 
 
 def _just_above(cost: float) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from pandapower_upgrade.errors import Finding, UnsupportedError
 from pandapower_upgrade.solvers import highs
 from pandapower_upgrade.solvers.conic import Programme
 from pandapower_upgrade.solvers.model import pick
@@ -17,7 +18,8 @@ def linearised(programme: Programme) -> highs.Programme:
     """The cones must be circles. The boxes become bounds, and each quadratic cost gets a column, after the others."""
     cones, matrix, rhs = programme.cones, programme.matrix.tocsr(), programme.rhs
     if len(cones.psd) or (cones.second_order != 3).any():
-        raise ValueError("Only cones of three entries can be linearised.")
+        problem, remedy = "has no linear model of this net's converters", "Use the exact method"
+        raise UnsupportedError([Finding("the approximation", (), None, problem, remedy)])
     first, turns = cones.zero + cones.nonnegative, np.linspace(0, 2 * np.pi, SIDES, endpoint=False)
     sides = sparse.csr_matrix(np.column_stack([np.ones(SIDES), np.cos(turns), np.sin(turns)]))
     polygons = sparse.block_diag([sparse.eye(first), *[sides] * len(cones.second_order)], format="csr")

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pandapower_upgrade.arrays import Floats
 from pandapower_upgrade.formulations.angles import Angles
+from pandapower_upgrade.formulations.lifting import CANCELLED
 from pandapower_upgrade.formulations.ranges import end_limits, end_nodes, find_ranges, held_vm, zip_terms
 from pandapower_upgrade.grid.circuit import TOLERANCE
 from pandapower_upgrade.grid.problem import Extension, Problem
@@ -25,9 +26,11 @@ class Polynomial:
 
     def __init__(self, terms: Iterable[tuple[Monomial, Any]] = ()) -> None:
         summed: dict[Monomial, Any] = defaultdict(float)
+        sizes: dict[Monomial, float] = defaultdict(float)
         for monomial, value in terms:
             summed[monomial] += value
-        self.terms = {monomial: value for monomial, value in summed.items() if value}
+            sizes[monomial] += abs(value)
+        self.terms = {monomial: value for monomial, value in summed.items() if abs(value) > CANCELLED * sizes[monomial]}
 
     def __add__(self, other: Any) -> Polynomial:
         return Polynomial([*self.terms.items(), *_polynomial(other).terms.items()])
@@ -46,7 +49,8 @@ class Polynomial:
 
     def parts(self) -> list[Polynomial]:
         """The real and the imaginary part."""
-        return [Polynomial((m, (value * turn).real) for m, value in self.terms.items()) for turn in (1, -1j)]
+        parts = [[(m, (value * turn).real, abs(value)) for m, value in self.terms.items()] for turn in (1, -1j)]
+        return [Polynomial((m, value) for m, value, size in part if abs(value) > CANCELLED * size) for part in parts]
 
     def squared(self) -> Polynomial:
         return (self * self.conj()).parts()[0]

@@ -13,7 +13,7 @@ from pandapower_upgrade.errors import listing
 from pandapower_upgrade.planning import outcome
 from pandapower_upgrade.planning.expansion.relaxations import BendersCosts, CentralCosts, CostMaster
 from pandapower_upgrade.planning.expansion.rules import Rules
-from pandapower_upgrade.planning.expansion.search import LiftAndBranch
+from pandapower_upgrade.planning.expansion.search import LiftAndBranch, check_bound
 from pandapower_upgrade.planning.expansion.selections import Record, Selections
 from pandapower_upgrade.planning.fingerprint import fingerprint
 from pandapower_upgrade.planning.reasons import NO_TIME
@@ -33,6 +33,7 @@ def find_least_total(selections: Selections, master: CostMaster, rules: Rules, m
     with progress.catching_interrupts():
         search.begin()
     benders.run(search, progress)
+    check_bound(search.lower, selections.best_cost)
     return search.lower
 
 

@@ -19,6 +19,11 @@ ROUNDING_INTERVAL = 25  # nodes between two guesses, since an AC solution costs 
 THRESHOLDS = (0.5, 0.01)
 
 
+def check_bound(bound: float, cost: float) -> None:
+    if cost < np.inf and bound > cost + 1e-4 * (abs(cost) + 1):
+        raise SolverError("A plan that works costs less than the proven bound. Please report this net.")
+
+
 class Relaxation(Protocol):
     def bound(self, usable: Bools, cutoff: float) -> Relaxed | None:
         """With the other columns at 0. It may stop at the cutoff. None if the solver failed."""
@@ -164,8 +169,7 @@ class LiftAndBranch:
         if not self.rules.admits(selected):
             return
         record = self.selections.price(selected)
-        if record.cost < bound - 1e-4 * (abs(bound) + 1):
-            raise SolverError("A plan that works costs less than the proven bound. Please report this net.")
+        check_bound(bound, record.cost)
         if (bound := max(bound, record.bound)) >= self.cutoff:
             self.floor = min(self.floor, bound)
         else:
