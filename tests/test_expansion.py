@@ -107,6 +107,16 @@ def test_matches_brute_force(seed):
         assert plan.lower_bound <= min(costs) * (1 + 1e-6)
 
 
+def test_a_compensator_is_dispatched_and_confirmed():
+    net = as_net(case([(0, 0), (80, 60)], [(1, -99, 99, 200, 2)], [(1, 2, 0.02, 0.2, 0)], [(1, 2, 0.02, 0.2, 0, 50)]))
+    pp.create_ssc(net, 2, r_ohm=0, x_ohm=20, max_s_mva=80)
+    plan = least_total(net)
+    assert (plan.status, len(plan.selected)) == ("optimal", 0)
+    assert plan.cost == pytest.approx(pp.upgrade.opf(net, bound="sdp").objective)
+    with pytest.raises(pp.upgrade.UnsupportedError, match="FACTS"):
+        pp.upgrade.open_points(net)
+
+
 def test_annuity_pays_off_the_capital():
     yearly = pp.upgrade.annuity(1000, 40, 0.03)
     assert sum(yearly / 1.03**year for year in range(1, 41)) == pytest.approx(1000)

@@ -12,6 +12,8 @@ from pandapower_upgrade.formulations.feasibility import loadings
 from pandapower_upgrade.formulations.moment.hierarchy import lift
 from pandapower_upgrade.formulations.network import Network
 from pandapower_upgrade.formulations.solve import polished, solve_convex
+from pandapower_upgrade.grid.devices.model import has_devices
+from pandapower_upgrade.grid.devices.power_flow import freeze_devices
 from pandapower_upgrade.grid.dispatch import read_problem
 from pandapower_upgrade.grid.problem import Costs, Point, Problem
 from pandapower_upgrade.grid.results import set_points
@@ -82,6 +84,8 @@ class Operation:
         net, problem = study.net_in(case, selected), read_problem(study, case, selected)
         for et, name, values in set_points(net, problem, point):
             set_cells(net[et], name, net[et].index.get_indexer(values.index), values.to_numpy())
+        if has_devices(net):
+            freeze_devices(net, problem, point)
         voltage = np.where(problem.live, point.voltage, 1)[problem.circuit.node_of_bus]
         net["user_pf_options"] = {
             name: value

@@ -13,8 +13,9 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools
 from pandapower_upgrade.decomposition.progress import Progress
-from pandapower_upgrade.errors import Findings, bad_argument
+from pandapower_upgrade.errors import Finding, Findings, UnsupportedError, bad_argument
 from pandapower_upgrade.formulations.linear import Svx
+from pandapower_upgrade.grid.devices.model import has_devices
 from pandapower_upgrade.planning.choices import Choices
 from pandapower_upgrade.planning.expansion.approximate import approximate
 from pandapower_upgrade.planning.expansion.operation import Operation
@@ -91,6 +92,9 @@ def open_points(
     plan's cost is the losses in kW, summed over the scenarios by weight. The net is not changed.
     """
     clock, inputs = Progress(gap, time_limit_s, progress), read_inputs(net)
+    if has_devices(net):
+        problem, remedy = "open points are not modelled with converters or FACTS", "Replace them with their injections"
+        raise UnsupportedError([Finding("argument net", (), None, problem, remedy)])
     layout = Layout(net, inputs, switching_points(net, read_fixed(net, fixed)), True)
     policy = Policy(Plugins("power_flow"), layout.study, executor, clock)
     plan, _ = _search(layout, Selections(policy, Losses(policy.operator, layout.is_tree), clock), "auto")
