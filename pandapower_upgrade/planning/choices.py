@@ -99,6 +99,10 @@ class Choices:
         price += self._terms[len(self.keep) :].T @ price[self._totals[len(self.keep) :]]
         return price[columns] / np.bincount(columns)[columns]
 
+    def combinations(self, columns: Bools) -> Bools:
+        """These columns, and the combinations that they are part of."""
+        return columns | (self._terms[len(self.keep) :].T @ columns[self._totals[len(self.keep) :]] > 0)
+
     def sources(self, columns: Bools) -> Bools:
         """These columns, and those that they are combinations of."""
         found = columns.copy()

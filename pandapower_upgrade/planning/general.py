@@ -51,10 +51,10 @@ class GeneralSearch(Search):
             and count_cheaper(self.choices, cutoff) * self._size < QUICK_PROOF * self.progress.rounds
         ):
             return self._enumerate(), []
-        if self._attempts_left and self.candidates.best is not None and not self.policy.operator.dispatches:
-            self._improve()
         if any(map(self.kirchhoff.applies, self._worst_cases)):  # then the master is strong enough to find plans too
             self._linear_done, self._attempts_left = True, 0
+        if self._attempts_left and self.candidates.best is not None and not self.policy.operator.dispatches:
+            self._improve()
         if not self._linear_done:
             self._cut_linear_master()
             return 0.0, []

@@ -20,6 +20,7 @@ NEGLIGIBLE = 1e-8  # a coefficient this small, beside a largest of 1, moves to t
 SAFETY = 1e-9  # against rounding in a cut's right-hand side
 CLEARLY = 2e-5  # a cut that a point passes by less may let it through HiGHS's tolerances
 GUESS_NODES = 200
+PROBE_ROUNDS, PROBES, PROBE_SHARE = 8, 6, 0.25  # sites count as dear from this share of the gap
 
 
 class Cut(NamedTuple):
@@ -116,14 +117,44 @@ class Master:
             return bound
         return max(bound, self._grain * math.ceil(bound / self._grain * (1 - 1e-9) - 1e-6))
 
-    def relax(self, usable: Bools | None = None) -> Relaxed | None:
+    def relax(self, usable: Bools | None = None, forced: int = -1) -> Relaxed | None:
         """The linear master on these columns. None if HiGHS found no optimum and no proof that there is none."""
         programme, live = self._programme(
             self.cuts.values(), self.choices.allowed if usable is None else usable, self.blocks.values()
         )
+        programme.lower[np.flatnonzero(live == forced)] = 1
         relaxed = self._relax(programme, live)
         if relaxed is None and highs.proves_infeasible(programme, self.progress.remaining_s):
             return Relaxed(np.zeros(len(self.choices)), np.inf, np.zeros(len(self.choices)))
+        return relaxed
+
+    def probe(self, relaxed: Relaxed, cutoff: float, survivors: list[Floats] | None = None) -> Relaxed | None:
+        """Strike out the columns that the LP mixes on its dearest sites, where choosing one would exceed the cutoff.
+
+        One fractional transformer can cost more of the bound than all cables together. The optima of the
+        probes that stay below the cutoff are added to `survivors`.
+        """
+        choices, probed = self.choices, np.zeros(len(self.choices), dtype=bool)
+        cost = np.pad(choices.options.cost, (0, len(choices) - len(choices.options)))
+        for _ in range(PROBE_ROUNDS):
+            split = (relaxed.x > 1e-6) & (relaxed.x < 1 - 1e-6)
+            weight = choices.by_site @ (split * cost)
+            heavy = choices.by_site.T @ (weight > PROBE_SHARE * (cutoff - relaxed.bound)) > 0
+            columns = np.flatnonzero(split & choices.combinations(heavy) & ~probed)[::-1][:PROBES]
+            probed[columns], count = True, choices.allowed.sum()
+            for column in columns.tolist():
+                self.progress.check_time(grace=False)
+                if not choices.allowed[column] or (forced := self.relax(forced=column)) is None:
+                    continue
+                if forced.bound > cutoff:
+                    choices.forbid(np.array([column]))
+                elif survivors is not None:
+                    survivors.append(forced.x)
+            if choices.allowed.sum() == count:
+                break
+            if choices.exhausted or (again := self.relax()) is None or again.bound > cutoff:
+                return None
+            relaxed = again
         return relaxed
 
     def solve(

@@ -86,12 +86,19 @@ class Search:
             if (relaxed := self.master.relax()) is None:
                 return
             self.progress.report(lower=relaxed.bound)
-            room = self.progress.upper * (1 + 1e-9) - relaxed.bound
-            if self.progress.closed or room > 0.9 * self._room:
+            cutoff = self.progress.upper * (1 + 1e-9)
+            if self.progress.closed or cutoff - relaxed.bound > 0.9 * self._room:
                 return
+            if (relaxed := self.master.probe(relaxed, cutoff, survivors := [])) is None:
+                return
+            room = cutoff - relaxed.bound
             self._room = room
             self.choices.forbid(relaxed.extra_cost > room)
             self.subproblem.tighten(relaxed.extra_cost / room)
+            self.cut_near(survivors)
+
+    def cut_near(self, points: list[Floats]) -> None:
+        """These fractional points of the master are promising. Where cuts are cheap, make some there."""
 
     def _take_suggestions(self) -> None:
         plugins, options = self.candidates.policy.plugins, self.study.options

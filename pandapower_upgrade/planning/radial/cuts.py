@@ -89,7 +89,7 @@ class RadialCuts:
         if not self.choices.exhausted:
             self._make([origin for origin in self.master.cuts if isinstance(origin, Origin)])
 
-    def separate(self, selected: Bools) -> None:
+    def separate(self, selected: Bools, guide: bool = True) -> None:
         """Add a cut for each limit that the selection breaks, from the case that breaks it most."""
         broken, worst, selection = [], 0.0, selected.tobytes()
         points = {(case, selection): self._points(case, selected) for case in self.modes}
@@ -99,6 +99,8 @@ class RadialCuts:
             for node, limit in np.argwhere(excess.max(axis=0) > 0).tolist():
                 broken.append(Origin(int(cases[excess[:, node, limit].argmax()]), node, limit, selection))
         self._make([origin for origin in broken if origin not in self.master.cuts], points)
+        if not guide:
+            return
         # A tangent misleads far from where it touches. So those of near misses stay, and the others move along.
         self._watched |= dict.fromkeys(origin[:3] for origin in broken)
         self._near_misses += broken if worst < NEAR_MISS else []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.arrays import Bools, Floats
 from pandapower_upgrade.planning.radial.cuts import RadialCuts
 from pandapower_upgrade.planning.search import Search
 
@@ -40,6 +40,11 @@ class RadialSearch(Search):
         if works and len(self.candidates.active):
             self.subproblem.separate(selected)  # moves the guides there
         super().learn(selected, works)
+
+    def cut_near(self, points: list[Floats]) -> None:
+        for selected in {(rounded := self.choices.rounded(x)).tobytes(): rounded for x in points}.values():
+            if not self.choices.exhausted and self.progress.remaining_s:
+                self.subproblem.separate(selected, guide=False)
 
     def _linear_step(self) -> Bools | None:
         relaxed, before, self._linear_bound = self.master.relax(), self._linear_bound or 0.0, None
