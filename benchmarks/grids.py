@@ -18,11 +18,20 @@ def simbench_net(code, year=False):
     return net, profiles
 
 
-def best_time(function, repeats=3):
+def best_time(function, repeats=3, clock=time.perf_counter):
     """The function's result and its shortest time in seconds."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = function()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return result, min(times)
+
+
+def cpu_time(function, repeats=1):
+    """The function's result and its shortest CPU time in seconds, which other work on the machine disturbs least."""
+    return best_time(function, repeats, time.process_time)
+
+
+def markdown(header, rows):
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])

@@ -31,7 +31,7 @@ def power_grid_model(net, profiles):
 
     The model is pandapower's own per-unit circuit, with one load per node: the least work that gives the same flows.
     """
-    pp.runpp(net)
+    pp.runpp(net, lightsim2grid=False)
     model, demand = net._ppc["internal"], _demand_by_node(net, profiles) * 1e6
     bus, branch = model["bus"], model["branch"].real
     ids = np.split(
@@ -62,5 +62,42 @@ def power_grid_model(net, profiles):
             update_data=update, threading=-1, calculation_method=method, output_component_types=wanted
         )
         return result["node"]["u_pu"][:, net._pd2ppc_lookups["bus"][net.bus.index]]
+
+    return run
+
+
+def lightsim2grid(net, profiles):
+    """As `power_grid_model`, on lightsim2grid's time series, which starts each step from the one before."""
+    from lightsim2grid.lightsim2grid_cpp import AlgorithmType, LSGrid, TimeSeriesCPP
+
+    pp.runpp(net, lightsim2grid=False)
+    model, demand = net._ppc["internal"], _demand_by_node(net, profiles)
+    bus, branch, slack = model["bus"], model["branch"].real, model["ref"].astype(np.int32)
+    f, t = branch[:, :2].astype(np.int32).T
+    r, x, shunt = branch[:, 2], branch[:, 3], branch[:, pp.pypower.idx_brch.BR_G] + 1j * branch[:, 4]
+    tapped = (branch[:, 8] != 1) | (branch[:, 9] != 0)
+    line, nothing, one = ~tapped, np.zeros(len(bus)), np.ones(len(slack))
+    grid = LSGrid()
+    grid.set_sn_mva(net.sn_mva)
+    grid.init_bus(len(bus), 1, bus[:, 9], line.sum(), tapped.sum())
+    grid.init_powerlines_full(r[line], x[line], shunt[line] / 2, shunt[line] / 2, f[line], t[line])
+    # No phase shift, which suits the decoupled method. The caller checks that the voltages stay the same.
+    taps = branch[tapped, 8], np.zeros(tapped.sum()), [True] * tapped.sum()
+    grid.init_trafo(r[tapped], x[tapped], shunt[tapped], *taps, f[tapped], t[tapped], False)
+    grid.init_loads(nothing, nothing, np.arange(len(bus), dtype=np.int32))
+    grid.init_generators(0 * one, abs(model["V"][slack]), -1e9 * one, 1e9 * one, slack)
+    assert len(slack) == 1, "lightsim2grid would share the imbalance, and not hold each angle"
+    grid.add_gen_slackbus(0, 1.0)
+    p_mw, q_mvar, generation = demand.real.copy(), demand.imag.copy(), np.zeros((len(demand), 1))
+
+    def run(method):
+        grid.change_algorithm(getattr(AlgorithmType, method))
+        start = grid.ac_pf(abs(model["V"]) + 0j, 100, 1e-6)
+        series = TimeSeriesCPP(grid)
+        series.change_algorithm(getattr(AlgorithmType, method))
+        solved = series.compute_Vs(generation, generation[:, :0], p_mw, q_mvar, start, 100, 1e-5)
+        assert solved == 1, "lightsim2grid did not converge"
+        series.compute_flows()
+        return abs(series.get_voltages())[:, net._pd2ppc_lookups["bus"][net.bus.index]]
 
     return run

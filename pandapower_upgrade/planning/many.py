@@ -64,6 +64,7 @@ def plan_many(
     objective: str = "investment",
     method: str = "auto",
     relaxation: str = "auto",
+    segments: int = 6,
     gap: float = 1e-3,
     time_limit_s: float | None = 120,
     executor: Any = None,
@@ -83,7 +84,7 @@ def plan_many(
     for name, value in settings.items():
         if value not in planner.CHOICES[name]:
             raise bad_argument(name, f"{value!r} is unknown", suggestion(value, planner.CHOICES[name]))
-    settings |= {"policy": policy, "gap": float(gap), "partial": partial}
+    settings |= {"policy": policy, "gap": float(gap), "partial": partial, "segments": segments}
     grids = _by_name(nets)
     job = _Job(
         settings | {"time_limit_s": time_limit_s},
