@@ -18,7 +18,7 @@ def register(commands: Any) -> None:
     parser = common.add_command(commands, "opf", run, summary, "case30 --bound soc", "case118.m --formulation dc")
     parser.add_argument("net", metavar="NET", help=common.NET_HELP)
     parser.add_argument("--formulation", default="ac", help="ac, soc, qc, sdp, dc and others (default: ac)")
-    parser.add_argument("--bound", help="the relaxation that proves the gap of an ac result: soc, qc or sdp")
+    parser.add_argument("--bound", help="the relaxation that proves the gap of an ac result: soc, qc, sdp or moment")
 
 
 def run(options: Options) -> Exit:

@@ -11,7 +11,8 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.planning import summary
 from pandapower_upgrade.policies import verdict
-from pandapower_upgrade.policies.policy import Policy, load
+from pandapower_upgrade.policies.plugins import Plugins
+from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.tables.inputs import read_inputs
 
 
@@ -40,7 +41,7 @@ class Check:
 
 def check(net: pandapowerNet, policy: Any = "power_flow", *, executor: Any = None) -> Check:
     """Operate the net as it is in every scenario, and list the limits that break."""
-    manager = load(policy)
+    manager = Plugins(policy)
     study = Study.as_it_is(net, read_inputs(net))
     found = Policy(manager, study, executor).judge(study.nothing)
     return Check(found.ok, verdict.tabulate(study, found.violations), study.notes, len(study.scenarios))

@@ -13,7 +13,7 @@ from pandapower_upgrade.planning.candidates import Candidates
 from pandapower_upgrade.planning.fingerprint import fingerprint
 from pandapower_upgrade.planning.master import Master
 from pandapower_upgrade.planning.result import Change, Plan
-from pandapower_upgrade.planning.summary import amount
+from pandapower_upgrade.planning.summary import amount, counted
 from pandapower_upgrade.policies import verdict
 from pandapower_upgrade.policies.verdict import Verdict
 from pandapower_upgrade.tables.options import tabulate
@@ -90,9 +90,8 @@ def _certificate(candidates: Candidates, master: Master) -> str:
     if master.choices.exhausted:
         parts.append("the rest ruled out by bounds on flows and voltages")
     elif cuts or struck:
-        parts.append(
-            f"the rest ruled out by {cuts:,} cuts" + f" and {struck:,} options that cannot work" * bool(struck)
-        )
+        means = [counted(cuts, "cut")] * bool(cuts) + [f"{counted(struck, 'option')} that cannot work"] * bool(struck)
+        parts.append(f"the rest ruled out by {' and '.join(means)}")
     names = listing(dict.fromkeys(verdict.case_name(study, case) for case in candidates.active.tolist()))
     return f"Of all selections, {', and '.join(parts)}." + f" The proof rests on scenario {names}." * bool(names)
 

@@ -31,6 +31,10 @@ def inputs_of(net: pandapowerNet, plan: Plan) -> tuple[Inputs, np.ndarray]:
     """What a plan was made from, and its selection. Refuses a net that has changed since."""
     if not isinstance(plan, Plan):
         raise bad_argument("plan", f"is a {type(plan).__name__}", "Pass what pp.upgrade.plan returned")
+    if "active_lines" in plan.settings or plan.settings.get("objective") == "losses":
+        raise bad_argument(
+            "plan", "switches lines, and builds nothing", "Apply it, and report on the check of that net"
+        )
     if plan._fingerprint:
         plan._check_net(net)
     inputs = read_inputs(net, catalogue_if_bare=True)

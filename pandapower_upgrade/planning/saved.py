@@ -54,6 +54,7 @@ _FIELDS: dict[str, Rule] = {
     "partial": lambda value: isinstance(value, bool),
     "investment_cost": _optional(_number),
     "operating_cost": _optional(_number),
+    "claimed_cost": _optional(_number),
     "lower_bound": lambda value: value in (None, "inf", "-inf") or _number(value),
     "message": _text,
     "notes": lambda value: isinstance(value, list) and all(map(_text, value)),
@@ -122,6 +123,7 @@ def load_plan(path: PathLike) -> Plan:
         notes=content["notes"],
         settings=content["settings"],
         partial=content["partial"],
+        claimed_cost=content["claimed_cost"],
         _changes=[Change(row["et"], row["element"], _with_infinity(row["values"])) for row in content["changes"]],
         _fingerprint=content["fingerprint"],
     )

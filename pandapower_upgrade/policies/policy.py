@@ -29,8 +29,6 @@ CHUNK_VALUES = 200_000  # monitors × scenarios per call of a fast policy, so th
 TASKS_AT_ONCE = 64  # the clock is read between such batches
 NO_OPERATING_POINT = (LoadflowNotConverged, ControllerNotConverged, NetCalculationNotConverged, OPFNotConverged)
 
-load = Plugins
-
 
 class Operator:
     """The part of a policy that workers receive."""
@@ -71,6 +69,8 @@ class Operator:
     def _operate(self, net: pandapowerNet, case: int, selected: Bools) -> bool:
         allowed = None if self.fast else self.declared(net, case)
         before = {} if allowed is None else freedom.snapshot(net)
+        if self.fast:  # it only confirms, and pandapower would compile for longer than a few power flows take
+            net["user_pf_options"] = {"numba": False, **net.user_pf_options}
         net["res_bus"] = net.res_bus.iloc[:0]  # so that old results cannot pass for new ones
         try:
             answer = self.plugins.call(
