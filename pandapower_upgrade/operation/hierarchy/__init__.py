@@ -1,0 +1,1 @@
+"""Dispatch down a tree of operators, with a price at every bus."""

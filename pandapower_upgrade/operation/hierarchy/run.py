@@ -1,0 +1,218 @@
+"""Hierarchical dispatch, and bids for it."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pandapower_upgrade.arrays import Floats
+from pandapower_upgrade.decomposition import benders
+from pandapower_upgrade.decomposition.progress import Progress
+from pandapower_upgrade.errors import SolverError, bad_argument
+from pandapower_upgrade.grid import results
+from pandapower_upgrade.grid.dispatch import read_problem
+from pandapower_upgrade.grid.problem import Point
+from pandapower_upgrade.operation.areas.centres import Centres
+from pandapower_upgrade.operation.areas.partitioning import plain_study
+from pandapower_upgrade.operation.areas.result import AreasResult, split_net, tie_table, verdict, write
+from pandapower_upgrade.operation.areas.splitting import W
+from pandapower_upgrade.operation.hierarchy import links
+from pandapower_upgrade.operation.hierarchy.accounts import AcCheck, ac_check, operator_table, participants
+from pandapower_upgrade.operation.hierarchy.bids import P_MW, Q_MVAR, VM2_PU, Bid, as_bid, as_bundle
+from pandapower_upgrade.operation.hierarchy.market import Market, Rounds
+from pandapower_upgrade.operation.hierarchy.operators import read_hierarchy
+from pandapower_upgrade.operation.hierarchy.prices import PARTS, price_parts
+from pandapower_upgrade.solvers.conic import Cut, Solution
+
+STEPS = 8
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class DispatchResult(AreasResult):
+    """The result of `dispatch`. `areas` has a row for each operator. Without a dispatch, the last three are None."""
+
+    bids: dict[Any, Bid]  # by operator, as they stood at the end
+    prices: pd.DataFrame | None = None  # by bus: its operator, lam_p and the four parts of that, and lam_q
+    participants: pd.DataFrame | None = None
+    ac_check: AcCheck | None = None
+
+    def __repr__(self) -> str:
+        if (check := self.ac_check) is None:
+            return super().__repr__()
+        found = "keeps all limits" if check.ok else f"breaks {len(check.violations)} limit(s)"
+        found = "does not converge" if np.isnan(check.vm_error_pu) else found
+        return f"{super().__repr__()}\nThe AC power flow at this dispatch {found}."
+
+
+def dispatch(
+    net: pandapowerNet,
+    operators: Any = None,
+    *,
+    gap: float = 1e-3,
+    max_rounds: int | None = None,
+    steps: int | None = None,
+    bids: Any = None,
+    time_limit_s: float | None = 600,
+    executor: Any = None,
+    progress: bool = True,
+) -> DispatchResult:
+    """The cheapest dispatch of a tree of operators, who hand up bids, with a price at every bus.
+
+    `operators` gives the operator of each bus; by default each galvanically separate grid has one. `max_rounds=1`
+    clears the market once, on bids prepared with `steps` prices. `bids` adds operators whose grids are not in the net,
+    as {bus: bid}. Fills the result tables as `opf` does.
+    """
+    Progress(gap, time_limit_s, False)  # checks the arguments; the rounds decide for themselves when the gap is met
+    _check_count("max_rounds", max_rounds, 1)
+    clock, setup = Progress(0, time_limit_s, progress), _Setup(net, operators, bids, executor, False)
+    market = setup.prepared(steps if steps is not None else STEPS if max_rounds == 1 else 3)
+    benders.run(Rounds(market, clock, gap, max_rounds), clock)
+    point, fields = None, dict[str, Any]()
+    costs, drawn = np.full(len(setup.names), np.nan), np.full(len(market.terms.scale), np.nan)
+    if clock.upper < np.inf:
+        dispatched, priced = market.dispatch()
+        point, costs, drawn = setup.solution(dispatched, priced)
+    write(setup.net, setup.drawn, setup.problem, point)
+    if point is not None:
+        fields = setup.details(point, priced)
+    setup.hand_back(net)
+    ties = tie_table(market.centres.split, point, setup.names, lambda et, row: net[et].index[row])
+    return DispatchResult(
+        **verdict(clock, gap, setup.problem, point),
+        areas=setup.accounts(point, costs, drawn, fields.get("participants")),
+        ties=ties,
+        bids={setup.names[k]: setup.bid(k) for k, values in enumerate(market.upward) if len(values)},
+        **fields,
+    )
+
+
+def prepare_bid(
+    net: pandapowerNet, operators: Any = None, *, steps: int = STEPS, bids: Any = None, executor: Any = None
+) -> Bid:
+    """Condense a grid into a bid for its parent. Each ext_grid stands for a link to the parent.
+
+    The costs and voltage set points of the ext_grids are left out: the parent sets those. `operators` and `bids` are
+    as for `dispatch`, but by default the net has one operator.
+    """
+    if operators is None and isinstance(net, pandapowerNet):
+        operators = pd.Series(0, net.bus.index)
+    setup = _Setup(net, operators, bids, executor, True)
+    market = setup.prepared(steps)
+    if market.is_infeasible:
+        raise bad_argument("net", "no dispatch keeps its limits, whatever the parent does", "See which with opf(net)")
+    if not len((bid := setup.bid(market.levels[0][0])).offers):
+        raise SolverError("No dispatch of this grid was found. That does not prove that there is none.")
+    return bid
+
+
+def _check_count(name: str, value: Any, least: int) -> None:
+    if value is not None and (not isinstance(value, Integral) or isinstance(value, bool) or value < least):
+        raise bad_argument(name, f"is {value!r}", f"Give a whole number of at least {least}")
+
+
+class _Setup:
+    """Between a net and its market. `net` is a scratch copy, in which sgens stand for the submitted bids."""
+
+    def __init__(self, net: pandapowerNet, operators: Any, bids: Any, executor: Any, has_parent: bool) -> None:
+        study = plain_study(net)
+        self.net, self.submitted = copy.copy(net), list[links.Submitted]()
+        if bids is not None:
+            self.net["sgen"] = net.sgen.copy()
+            self.submitted = links.submit(self.net, bids)
+            study = plain_study(self.net)
+        problem, self.drawn = read_problem(study), study.variants[0].as_it_is
+        self.hierarchy = hierarchy = read_hierarchy(self.net, problem, operators)
+        names, of_node = hierarchy.areas
+        problem, outside = links.open_below(self.net, problem, self.submitted, len(names))
+        hosts = [
+            {of_node[node] for _, holder, node, _ in outside if holder == k} for k in sorted({v[1] for v in outside})
+        ]
+        if any(len(host) > 1 for host in hosts):
+            raise bad_argument("bids", "a bid has links to several operators", "Submit it to one")
+        if has_parent:
+            problem, above = links.open_above(problem)
+            if (hierarchy.depth == 0).sum() > 1 or hierarchy.depth[of_node[[value[2] for value in above]]].any():
+                raise bad_argument("operators", "several of them have an ext_grid or no parent", "Give those to one")
+            outside += above
+        self.problem, self.names = problem, [*names, *(bid.name for bid in self.submitted)]
+        self.parent = [*hierarchy.parent, *(host.pop() for host in hosts)]
+        centres = Centres(split_net(self.net, problem, of_node, hierarchy.rank, outside), executor)
+        self.boundary = centres.split.boundary
+        self.unit = np.where(self.boundary.kind == W, 1, problem.circuit.base_mva)
+        bundles = [
+            as_bundle(s.bid, self.unit[self.boundary.holder == k]) for k, s in enumerate(self.submitted, len(names))
+        ]
+        self.market = Market(centres, hierarchy.depth, bundles)
+
+    def prepared(self, steps: int) -> Market:
+        _check_count("steps", steps, 2)
+        self.market.prepare(steps)
+        return self.market
+
+    def bid(self, operator: int) -> Bid:
+        market, circuit = self.market, self.problem.circuit
+        if operator >= len(market.centres):
+            return self.submitted[operator - len(market.centres)].bid
+        at, terms = market.upward[operator], market.terms
+        is_w, is_p, nodes = self.boundary.kind[at] == W, market.centres.is_p[at], self.boundary.node[at]
+        # Each P begins a link. A tie's Q and voltage follow it.
+        link, bundle = np.cumsum(is_p) - 1, copy.deepcopy(market.bundles[operator])
+        values = list(zip(np.where(is_w, VM2_PU, np.where(is_p, P_MW, Q_MVAR)).tolist(), link.tolist(), strict=True))
+        for row, value in zip(np.eye(len(at))[is_w], at[is_w], strict=True):  # the cuts hold for this range only
+            bundle.limits += [Cut(-terms.upper[value], row), Cut(terms.lower[value], -row)]
+        vm = market.centres.split.held_vm[nodes]
+        held = {
+            k: vm[row] ** 2
+            for row, (quantity, k) in enumerate(values)
+            if quantity == Q_MVAR and (VM2_PU, k) not in values
+        }
+        buses = [next(iter(self.net.bus.index[circuit.node_of_bus == node].tolist()), None) for node in nodes[is_p]]
+        return as_bid(bundle, buses, values, self.unit[at], held)
+
+    def solution(self, dispatched: list[Solution], priced: list[Solution]) -> tuple[Point, Floats, Floats]:
+        """The point, each operator's cost, and the boundary values."""
+        market, centres = self.market, self.market.centres
+        (point, costs), drawn = centres.assemble(dispatched, priced), np.zeros(len(self.unit))
+        for centre, solution in zip(centres, dispatched, strict=True):
+            drawn[centre.part.values] = solution.x[centre.boundary]
+        offered = [market.offered_cost[k] for k in range(len(centres), len(self.names))]
+        return point._replace(objective=point.objective + sum(offered)), np.append(costs, offered), drawn
+
+    def details(self, point: Point, priced: list[Solution]) -> dict[str, Any]:
+        net, problem, circuit = self.net, self.problem, self.problem.circuit
+        parts = np.where(problem.live[:, None], price_parts(self.market.centres, priced), np.nan) / circuit.base_mva
+        prices = pd.DataFrame(parts[circuit.node_of_bus], net.bus.index, PARTS).assign(lam_q=net.res_bus.lam_q)
+        prices.insert(0, "lam_p", net.res_bus.lam_p)
+        prices.insert(0, "operator", self.hierarchy.areas.by_bus(net, circuit))
+        people = participants(net, problem, point, self.hierarchy.areas)
+        stand_ins = (people.et == "sgen") & people.element.isin([k for bid in self.submitted for k in bid.sgens])
+        check = ac_check(net, results.set_points(net, problem, point))
+        return {"prices": prices, "participants": people[~stand_ins].reset_index(drop=True), "ac_check": check}
+
+    def accounts(self, point: Point | None, costs: Floats, drawn: Floats, people: pd.DataFrame | None) -> pd.DataFrame:
+        (kind, holder, _, node, _), is_p, count = self.boundary, self.market.centres.is_p, len(self.names)
+        own, power = pd.DataFrame({"cost": costs}), drawn * (kind != W)
+        own["import_mw"] = np.bincount(holder, power * is_p * self.unit, count)
+        own["import_mvar"] = np.bincount(holder, power * ~is_p * self.unit, count)
+        if point is None or people is None:
+            return own.set_axis(pd.Index(self.names, tupleize_cols=False))
+        own["to_parent"] = np.bincount(holder, power * point.prices[node, 1 - is_p], count)
+        table = operator_table(self.names, self.parent, own, people)
+        table.iloc[len(self.market.centres) :, -4:] = np.nan  # a bid does not tell what happens behind it
+        return table
+
+    def hand_back(self, net: pandapowerNet) -> None:
+        """Moves the results to the user's net."""
+        for name in (name for name in {*net, *self.net} if name.startswith("res_") or name == "OPF_converged"):
+            if name not in self.net:
+                del net[name]
+            elif name == "res_sgen" and self.submitted:
+                net[name] = self.net[name].loc[net.sgen.index]
+            else:
+                net[name] = self.net[name]
