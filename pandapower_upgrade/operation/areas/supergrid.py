@@ -17,6 +17,7 @@ from pandapower_upgrade.decomposition.workers import Workers
 from pandapower_upgrade.errors import Finding, Findings, InputError, SolverError, UnsupportedError, bad_argument
 from pandapower_upgrade.formulations.solve import solve_convex
 from pandapower_upgrade.grid.circuit import Circuit
+from pandapower_upgrade.grid.devices.model import has_devices
 from pandapower_upgrade.grid.dispatch import read_problem
 from pandapower_upgrade.grid.problem import Costs, Point, Problem
 from pandapower_upgrade.operation.areas.partitioning import plain_study
@@ -85,6 +86,8 @@ def _check_nets(nets: Any) -> None:
 
 
 def _read(name: Any, net: pandapowerNet, base_mva: float) -> _Region:
+    if has_devices(net) and net.sn_mva != base_mva:  # their results are written in the net's own base
+        raise bad_argument("nets", f"{name!r} has converters or FACTS, and a smaller sn_mva", f"Set it to {base_mva:g}")
     rebased = view(net)
     rebased["sn_mva"] = base_mva
     try:
