@@ -234,9 +234,10 @@ def test_what_is_not_modelled_is_refused(et, name, value):
         upgrade.opf(net)
 
 
-def test_a_policy_on_the_fast_power_flow_refuses_devices():
+@pytest.mark.parametrize("policy", [upgrade.Curtailment(0.1), pp.runpp])
+def test_a_policy_that_would_not_check_their_ratings_refuses_devices(policy):
     with pytest.raises(upgrade.UnsupportedError, match=r"net\.vsc"):
-        upgrade.check(meshed_dc(), upgrade.Curtailment(0.1))
+        upgrade.check(meshed_dc(), policy)
 
 
 def test_a_dc_load_cannot_be_dropped():

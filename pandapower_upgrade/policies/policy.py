@@ -23,6 +23,7 @@ from pandapower_upgrade.operation.power_flow import Flow
 from pandapower_upgrade.policies import freedom
 from pandapower_upgrade.policies.limits import Limits
 from pandapower_upgrade.policies.plugins import Plugins
+from pandapower_upgrade.policies.power_flow import refuse_devices
 from pandapower_upgrade.policies.verdict import Verdict
 
 CHUNK_VALUES = 200_000  # monitors × scenarios per call of a fast policy, so that its arrays stay in the cache
@@ -39,6 +40,8 @@ class Operator:
             "upgrade_prepare", study=study, relaxation=relaxation
         )
 
+        if self.fast is None and plugins.name != "power_flow":  # runpp knows none of their ratings
+            refuse_devices(study)
         # Traits of the built-in optimising policies, which their fast function carries.
         self.dispatches: bool = getattr(self.fast, "dispatches", False)  # anywhere within the net's OPF limits
         self.verifies: bool = getattr(self.fast, "verifies", True)  # its operating points are AC solutions
@@ -70,7 +73,7 @@ class Operator:
         allowed = None if self.fast else self.declared(net, case)
         before = {} if allowed is None else freedom.snapshot(net)
         if self.fast:  # it only confirms, and pandapower would compile for longer than a few power flows take
-            net["user_pf_options"] = {"numba": False, **net.user_pf_options}
+            net["user_pf_options"] = {"numba": False, "lightsim2grid": False, **net.user_pf_options}
         net["res_bus"] = net.res_bus.iloc[:0]  # so that old results cannot pass for new ones
         try:
             answer = self.plugins.call(

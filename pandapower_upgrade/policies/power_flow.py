@@ -46,12 +46,16 @@ def upgrade_prepare_any(study: Study) -> PowerFlows | None:
     return None
 
 
-def upgrade_prepare(study: Study) -> PowerFlows:
-    """The fast power flow, on which other policies build too. It has no devices."""
+def refuse_devices(study: Study) -> None:
     findings, problem = Findings(), "this policy does not model converters and FACTS"
     for et in (*DEVICES, "load_dc") if uses_devices(study) else ():
         findings.add_rows(f"net.{et}", study.net[et].index, None, problem, "Use the policy power_flow or opf")
     findings.raise_any(UnsupportedError)
+
+
+def upgrade_prepare(study: Study) -> PowerFlows:
+    """The fast power flow, on which other policies build too. It has no devices."""
+    refuse_devices(study)
     check_sources(study, holds_set_points=True)
     return PowerFlows(study)
 

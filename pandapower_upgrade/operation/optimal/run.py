@@ -138,6 +138,7 @@ class _Run:
         """Solve a convex formulation, and keep what it proves."""
         # HiGHS's method for quadratic costs can cycle, even on nine buses.
         is_linear = formulation == "dc" and not self.problem.costs.quadratic.any()
+        is_linear = is_linear and all(extension.products is None for extension in self.problem.extensions)
         solver = self.solver or ("HIGHS" if is_linear else "CLARABEL")
         convex = solve_convex(self.problem, formulation, solver)
         network, status = convex.network, convex.solution.status
