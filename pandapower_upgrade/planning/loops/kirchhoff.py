@@ -72,8 +72,6 @@ class Kirchhoff:
             # Reduced costs are a tighter budget than costs: they leave out what every plan must spend.
             if choices.exhausted or budget == np.inf or (relaxed := self.master.relax()) is None:
                 return
-            if relaxed.bound < budget and (relaxed := self.master.probe(relaxed, budget * (1 + 1e-9))) is None:
-                return
             if not bound + STALLED * room < relaxed.bound < budget:
                 return
             price, bound, room = relaxed.extra_cost, relaxed.bound, budget * (1 + 1e-9) - relaxed.bound
