@@ -139,7 +139,7 @@ def test_bad_input_is_a_sentence(run, command, message):
 
 
 def test_every_help_has_examples(run):
-    for command in ["", *(module.__name__.rpartition(".")[2] for module in cli.COMMANDS)]:
+    for command in ["", *(module.__name__.rpartition(".")[2].replace("_", "-") for module in cli.COMMANDS)]:
         code, printed = run(f"{command} --help")
         assert code == 0
         assert f"examples:\n  pandapower-upgrade {command}" in printed

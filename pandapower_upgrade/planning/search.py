@@ -89,8 +89,8 @@ class Search:
             cutoff = self.progress.upper * (1 + 1e-9)
             if self.progress.closed or cutoff - relaxed.bound > 0.9 * self._room:
                 return
-            survivors: list[Floats] = []
-            if (relaxed := self.master.probe(relaxed, cutoff, survivors)) is None:
+            survivors: list[Floats] = []  # an LP with blocks is too slow to probe
+            if not self.master.blocks and (relaxed := self.master.probe(relaxed, cutoff, survivors)) is None:
                 return
             room = cutoff - relaxed.bound
             self._room = room
