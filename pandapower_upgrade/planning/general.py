@@ -19,6 +19,7 @@ from pandapower_upgrade.planning.search import Search
 QUICK_PROOF = 1e6  # an enumeration this small beats building a relaxation
 ENUMERATION_STEP = 1e5
 LINEAR_ROUNDS, STALLED = 10, 2e-3  # cut the linear master until that many rounds raise its bound by less
+WIDE_GAP, DEEPER, DEEP_NODES = 0.08, 0.3, 50_000
 ATTEMPTS = 3  # of the local search without success, before it rests
 
 
@@ -29,6 +30,7 @@ class GeneralSearch(Search):
         super().__init__(candidates, master, subproblem)
         self.local, self.policy = LocalSearch(candidates, master), candidates.policy
         self.kirchhoff = Kirchhoff(self.policy, master)
+        self._deepens = True
         self._worst_cases: list[int] = []
         self._size = self.study.variants[0].union.size + 50
         self._selections: Iterator[tuple[float, Bools]] | None = None
@@ -59,6 +61,8 @@ class GeneralSearch(Search):
             self._cut_linear_master()
             return 0.0, []
         self._state_loops()
+        if (step := self._deepen()) is not None:
+            return step
         blind = self.policy_cuts > self._seen_policy_cuts or not self.subproblem.cases
         self._seen_policy_cuts = self.policy_cuts
         if blind and (self.policy.is_fast or not self.subproblem.cases):
@@ -100,6 +104,19 @@ class GeneralSearch(Search):
             self.kirchhoff.follow(
                 cases, self.candidates.least_violating() if best is None else best, self.candidates.best_cost
             )
+
+    def _deepen(self) -> tuple[float, list[Bools]] | None:
+        """While the gap is wide, rule out the cheaper plans first: a small budget gives narrow boxes."""
+        best, progress = self.candidates.best, self.progress
+        if best is None or not self.master.blocks or not self._deepens or (relaxed := self.master.relax()) is None:
+            return None
+        progress.report(lower=relaxed.bound)
+        if progress.lower > (1 - WIDE_GAP) * progress.upper:
+            return None
+        budget = progress.lower + DEEPER * (progress.upper - progress.lower)
+        bound, found = self.kirchhoff.within(budget, best, np.zeros(len(self.choices), dtype=bool), DEEP_NODES)
+        self._deepens = bound >= budget
+        return bound, found[:1]
 
     def _note_worst_case(self, selected: Bools) -> None:
         self._worst_cases += self.candidates.judge(selected).violations.worst_by_limit().scenario[:1].tolist()

@@ -77,6 +77,18 @@ class Kirchhoff:
             price, bound, room = relaxed.extra_cost, relaxed.bound, budget * (1 + 1e-9) - relaxed.bound
             choices.forbid(price > room)
 
+    def within(self, budget: float, reference: Bools, banned: Bools, max_nodes: int) -> tuple[float, list[Bools]]:
+        """A bound, up to the budget, on the plans without the banned columns, from rows that hold only for those."""
+        master, choices = self.master, copy.copy(self.master.choices)
+        choices.allowed = choices.without(banned)
+        inner = copy.copy(self)
+        inner.master, inner._budgets = Master(choices, master.constraints, master.progress), {}
+        inner.master.cuts = master.cuts | {"budget": Cut.scaled(self.study.options.cost, budget)}
+        for case in self._budgets:
+            inner.state(case, reference, budget)
+        bound, found = inner.master.solve(master.progress.gap, None, max_nodes)
+        return min(bound, budget), found
+
     def probe(self, failed: Bools, budget: float) -> list[Bools]:
         """Bound the plans that share the main measures of a failed selection, and return any promising ones.
 
@@ -87,15 +99,8 @@ class Kirchhoff:
         if not core.any() or core.tobytes() in self._probed or budget == np.inf:
             return []
         self._probed.add(core.tobytes())
-        choices = copy.copy(master.choices)
-        chosen = np.pad(core, (0, len(choices) - len(core)))
-        choices.allowed = choices.without(choices.neighbours(chosen) & ~chosen)
-        near = copy.copy(self)
-        near.master, near._budgets = Master(choices, master.constraints, master.progress), {}
-        near.master.cuts = master.cuts | {"budget": Cut.scaled(cost, budget)}
-        for case in self._budgets:
-            near.state(case, failed, budget)
-        bound, found = near.master.solve(master.progress.gap, None, PROBE_NODES)
-        if (extra := min(bound, budget) - cost @ core) > 0:  # what the other options must cost if the core is built
+        chosen = np.pad(core, (0, len(master.choices) - len(core)))
+        bound, found = self.within(budget, failed, master.choices.neighbours(chosen) & ~chosen, PROBE_NODES)
+        if (extra := bound - cost @ core) > 0:  # what the other options must cost if the core is built
             master.cuts["probe", core.tobytes()] = Cut.scaled(np.where(core, extra, -cost), extra * (core.sum() - 1))
         return found[:1]
