@@ -10,7 +10,6 @@ import pytest
 from nets import lv_feeder
 from test_readers import workbook
 
-from pandapower_upgrade import cli
 from pandapower_upgrade.cli import main
 from pandapower_upgrade.io.writing import write_atomically
 
@@ -139,7 +138,7 @@ def test_bad_input_is_a_sentence(run, command, message):
 
 
 def test_every_help_has_examples(run):
-    for command in ["", *(module.__name__.rpartition(".")[2].replace("_", "-") for module in cli.COMMANDS)]:
+    for command in ["", "check", "plan", "plan-many", "opf", "template", "apply", "demo"]:
         code, printed = run(f"{command} --help")
         assert code == 0
         assert f"examples:\n  pandapower-upgrade {command}" in printed
