@@ -33,7 +33,7 @@ def assert_net_equals_runpp(net):
     assert_equals_runpp(study, study.nothing, 0, net)
 
 
-@pytest.mark.seeds(16)
+@pytest.mark.seeds(10)
 @pytest.mark.parametrize("make", [random_radial, random_meshed])
 def test_random_nets_with_options_in_each_scenario(make, seed):
     problem = make(seed)

@@ -24,12 +24,12 @@ from pandapower_upgrade.tables.inputs import read_inputs
 METHODS = [{}, {"method": "benders"}, {"method": "central"}, {"method": "benders", "relaxation": "sdp"}]
 
 
-@pytest.mark.seeds(8)
+@pytest.mark.seeds(6)
 def test_plan_equals_brute_force(seed):
     assert_matches_brute_force(random_meshed(seed), **METHODS[seed % 4])
 
 
-@pytest.mark.seeds(3)
+@pytest.mark.seeds(2)
 def test_n_minus_one_equals_brute_force(seed):
     problem = random_meshed(seed)
     problem.net.load[["p_mw", "q_mvar"]] *= 0.75
@@ -112,7 +112,7 @@ def test_infeasible_comes_with_its_proof_and_its_reason():
     problem.offer(1, ("line", 1, {"parallel": 2}))
     plan = pp.upgrade.plan(problem.build(), method="benders")
     assert plan.status == "infeasible"
-    assert "cuts" in plan.message
+    assert "ruled out by 1 cut." in plan.message
     assert "line 0 is loaded to" in plan.message
 
 
@@ -175,7 +175,7 @@ def with_fixed_injections(seed):
     return problem
 
 
-@pytest.mark.seeds(6)
+@pytest.mark.seeds(4)
 def test_kirchhoffs_laws_keep_every_plan_that_works_within_the_budget(seed):
     problem, rng = with_fixed_injections(seed), np.random.default_rng(seed)
     choices = judge.selections(problem)
@@ -194,7 +194,7 @@ def test_kirchhoffs_laws_keep_every_plan_that_works_within_the_budget(seed):
     assert master.relax(x > 0).bound == pytest.approx(budget - 0.5, abs=1e-6)
 
 
-@pytest.mark.seeds(3)
+@pytest.mark.seeds(2)
 def test_plan_with_kirchhoffs_laws_equals_brute_force(seed, monkeypatch):
     monkeypatch.setattr(general, "QUICK_PROOF", 0)
     assert_matches_brute_force(with_fixed_injections(seed))

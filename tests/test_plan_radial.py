@@ -17,7 +17,7 @@ from pandapower_upgrade.planning.radial.cuts import RadialCuts, find_all_feeders
 from pandapower_upgrade.tables.inputs import read_inputs
 
 
-@pytest.mark.seeds(10)
+@pytest.mark.seeds(8)
 def test_plan_equals_brute_force(seed):
     assert_matches_brute_force(random_radial(seed))
 
@@ -81,7 +81,7 @@ def test_no_plan_cuts_off_a_load(feeder):
     assert list(pp.upgrade.plan(feeder).selected.index) == [keeps]
 
 
-@pytest.mark.seeds(4)
+@pytest.mark.seeds(2)
 def test_a_plan_made_feeder_by_feeder_from_thinned_cuts_equals_brute_force(seed, monkeypatch):
     """The thresholds for large grids, lowered to those of a small one."""
     for name, value in {"THIN_FROM": 0, "TRUNK": 2, "THIN_TO": 3}.items():

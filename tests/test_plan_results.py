@@ -85,7 +85,8 @@ def test_unknown_when_the_time_is_up_at_once(feeder):
 
 def test_ctrl_c_returns_the_best_plan_so_far_and_progress_shows(monkeypatch, capsys):
     net, test = demo_net(), Candidates.test
-    net.load.p_mw *= 1.3
+    net.load.p_mw *= 1.15
+    net.sgen.p_mw *= 1.15
 
     def interrupt_at_first_plan(self, selected):
         if works := test(self, selected):
@@ -95,7 +96,7 @@ def test_ctrl_c_returns_the_best_plan_so_far_and_progress_shows(monkeypatch, cap
     optimum = pp.upgrade.plan(net, progress=False).cost
     monkeypatch.setattr(Candidates, "test", interrupt_at_first_plan)
     monkeypatch.setattr(progress, "QUIET_S", 0)
-    plan = pp.upgrade.plan(net)
+    plan = pp.upgrade.plan(net, gap=0)
     assert plan.status == "feasible"
     assert plan.lower_bound < optimum <= plan.cost * 1.001
     assert "interrupted" in plan.message

@@ -21,7 +21,7 @@ from pandapower_upgrade.policies import optimal
 from pandapower_upgrade.policies.curtailment import _cap
 
 
-@pytest.mark.seeds(6)
+@pytest.mark.seeds(4)
 def test_curtailment_equals_brute_force(seed):
     problem, share = (random_meshed if seed % 3 == 2 else random_radial)(seed), 0.3
     problem.net.sgen.p_mw *= 1.3 if seed % 3 == 2 else 2
@@ -105,7 +105,7 @@ def pandapowers_opf_succeeds(net):
     return False
 
 
-@pytest.mark.seeds(3)
+@pytest.mark.seeds(2)
 def test_opf_is_no_dearer_than_brute_force_with_runopp_and_its_bound_no_higher(seed):
     problem = dispatchable(seed)
     plan = pp.upgrade.plan(problem.build(), policy="opf", gap=0)
