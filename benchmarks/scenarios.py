@@ -17,8 +17,8 @@ def feeder(count):
     """Baran and Wu's 33-bus feeder with one tie closed, and loads that scatter by 15 % around their values."""
     net = networks.case33bw()
     net.line.loc[35, "in_service"] = True
-    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.94, 1.1
-    lines = net.line.index[:12]
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.935, 1.1
+    lines = net.line.index[:6]
     pp.upgrade.create_options(net, "line", lines, np.round(10 + 20 * net.line.r_ohm_per_km[lines]), parallel=2)
     scaling = np.random.default_rng(0).uniform(0.85, 1.15, (count, len(net.load)))
     pp.upgrade.create_scenarios(net, {("load", "scaling"): pd.DataFrame(scaling)})
@@ -30,7 +30,7 @@ def timed(net, **settings):
 
 
 def compare_methods(limit_s):
-    timed(feeder(1), method="benders")
+    timed(feeder(1), method="benders", time_limit_s=1)
     for count in COUNTS:
         (plan, benders_s), (central, central_s) = (
             timed(feeder(count), method=method, time_limit_s=limit_s) for method in ("benders", "central")
