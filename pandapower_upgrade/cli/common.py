@@ -21,8 +21,8 @@ import pandapower as pp
 from pandapower_upgrade.errors import bad_argument
 from pandapower_upgrade.io.nets import read_net
 from pandapower_upgrade.io.sheet import split_sheet_name
-from pandapower_upgrade.io.source import NOTES, bad_file
-from pandapower_upgrade.io.writing import printable, refuse_to_replace, write_atomically
+from pandapower_upgrade.io.source import NOTES
+from pandapower_upgrade.io.writing import make_folder, printable, refuse_to_replace, write_atomically
 from pandapower_upgrade.tables import schema
 
 Options = argparse.Namespace
@@ -185,12 +185,7 @@ def outputs(options: Options, *endings: str) -> list[Path]:
     folder = Path(options.out)
     paths = [folder / f"{stem(options)}-{ending}" for ending in endings]
     refuse_to_replace(paths, input_files(options))
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise bad_file(folder, f"cannot be made a folder ({error.strerror})", "Choose another --out") from None
-    if not os.access(folder, os.W_OK):
-        raise bad_file(folder, "is not writable", "Choose another --out")
+    make_folder(folder, "Choose another --out")
     return paths
 
 

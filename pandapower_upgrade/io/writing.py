@@ -104,3 +104,13 @@ def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
         sheet.freeze_panes = "A2"
     book.save(content := io.BytesIO())
     return content.getvalue()
+
+
+def make_folder(folder: Path, remedy: str) -> None:
+    """Make sure that the folder exists and can be written to."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise bad_file(folder, f"cannot be made a folder ({error.strerror})", remedy) from None
+    if not os.access(folder, os.W_OK):
+        raise bad_file(folder, "is not writable", remedy)

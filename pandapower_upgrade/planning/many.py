@@ -26,7 +26,7 @@ from pandapower_upgrade.decomposition.workers import Workers
 from pandapower_upgrade.errors import InputError, UnsupportedError, UpgradeError, bad_argument, listing
 from pandapower_upgrade.io.nets import FORMATS, read_net
 from pandapower_upgrade.io.source import PathLike, bad_file
-from pandapower_upgrade.io.writing import printable
+from pandapower_upgrade.io.writing import make_folder, printable
 from pandapower_upgrade.kernels.compiling import working_time_s
 from pandapower_upgrade.planning import planner
 from pandapower_upgrade.planning.digest import digest, net_digest
@@ -143,12 +143,7 @@ def _refuse_namesakes(names: list[Any]) -> None:
 def _made(folder: Path, nets: Any) -> Path:
     if isinstance(nets, str | os.PathLike):
         refuse_same_folder(nets, folder)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise bad_file(folder, f"cannot hold the plans ({error.strerror})", "Choose another folder") from None
-    if not os.access(folder, os.W_OK):
-        raise bad_file(folder, "is not writable", "Choose another folder")
+    make_folder(folder, "Choose another folder")
     return folder.resolve()
 
 
