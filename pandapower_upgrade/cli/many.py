@@ -31,8 +31,8 @@ def register(commands: Any) -> None:
 
 
 def run(options: Options) -> Exit:
-    from pandapower_upgrade.planning import many  # slow to import, and `--help` should be quick
-    from pandapower_upgrade.planning.summary import amount
+    from pandapower_upgrade.results.summary import amount
+    from pandapower_upgrade.workflows import many  # slow to import, and `--help` should be quick
 
     shared = common.input_files(options)
     skipped = {path.resolve() for path in shared}

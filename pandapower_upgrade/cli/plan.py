@@ -69,8 +69,8 @@ def add_options(net: pp.pandapowerNet, options: Options) -> None:
 
 
 def run(options: Options) -> Exit:
-    from pandapower_upgrade.planning.questions import tradeoff_settings  # slow to import, and `--help` should be quick
-    from pandapower_upgrade.planning.settings import checked_settings
+    from pandapower_upgrade.workflows.questions import tradeoff_settings  # slow to import, and `--help` should be quick
+    from pandapower_upgrade.workflows.settings import checked_settings
 
     checked_settings(settings := common.keywords(options, *SETTINGS))  # before large files are read
     if options.curtailment_tradeoff:

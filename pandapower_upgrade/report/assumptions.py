@@ -11,9 +11,9 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.errors import listing
-from pandapower_upgrade.planning.summary import amount, counted
 from pandapower_upgrade.report.markup import Html, bullets, join, section, table, tag
 from pandapower_upgrade.report.survey import Survey
+from pandapower_upgrade.results.summary import amount, counted
 from pandapower_upgrade.tables import elements, schema
 from pandapower_upgrade.tables.contingencies import LIMITS
 from pandapower_upgrade.tables.edits import describe

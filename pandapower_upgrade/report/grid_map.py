@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from pandapower_upgrade.arrays import Bools, Floats
 from pandapower_upgrade.grid.monitors import TABLES
-from pandapower_upgrade.planning.summary import counted
 from pandapower_upgrade.report import style
 from pandapower_upgrade.report.layout import Layout, layout
 from pandapower_upgrade.report.survey import State, Survey
+from pandapower_upgrade.results.summary import counted
 from pandapower_upgrade.tables.schema import numbers
 
 MAX_NUMBERED, MAX_NUMBERED_WHEN_LARGE = 12, 60

@@ -11,11 +11,11 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.io.source import PathLike
 from pandapower_upgrade.io.writing import write_tables
-from pandapower_upgrade.planning.origin import inputs_of
-from pandapower_upgrade.planning.result import Plan
-from pandapower_upgrade.planning.summary import worst_of_each_limit
+from pandapower_upgrade.results.plan import Plan
+from pandapower_upgrade.results.summary import worst_of_each_limit
 from pandapower_upgrade.tables.edits import Edit, describe
 from pandapower_upgrade.tables.options import Options
+from pandapower_upgrade.workflows.origin import inputs_of
 
 _SWITCHING = {
     ("in_service", True): "put into service",

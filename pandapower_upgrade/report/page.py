@@ -13,15 +13,15 @@ import pandas as pd
 from pandapower_upgrade.errors import bad_argument
 from pandapower_upgrade.io.source import PathLike
 from pandapower_upgrade.io.writing import write_atomically
-from pandapower_upgrade.planning.checking import CheckResult
-from pandapower_upgrade.planning.fingerprint import fingerprint
-from pandapower_upgrade.planning.result import Plan
 from pandapower_upgrade.report import sections
 from pandapower_upgrade.report.assumptions import assumptions
 from pandapower_upgrade.report.decision import Decision, on_check, on_plan
 from pandapower_upgrade.report.grid_map import draw_map
 from pandapower_upgrade.report.markup import Html, contents, join, picture, tag
 from pandapower_upgrade.report.survey import Survey, survey
+from pandapower_upgrade.results.fingerprint import fingerprint
+from pandapower_upgrade.results.plan import Plan
+from pandapower_upgrade.workflows.checking import CheckResult
 
 SECURITY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 

@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.errors import bad_argument
-from pandapower_upgrade.planning.origin import minimises_losses
-from pandapower_upgrade.planning.result import Plan
-from pandapower_upgrade.planning.summary import amount
 from pandapower_upgrade.report import style
 from pandapower_upgrade.report.curves import draw_durations, draw_voltages
 from pandapower_upgrade.report.grid_map import draw_map
 from pandapower_upgrade.report.survey import survey
+from pandapower_upgrade.results.plan import Plan
+from pandapower_upgrade.results.summary import amount
+from pandapower_upgrade.workflows.origin import minimises_losses
 
 
 def plot_grid(net: pandapowerNet, plan: Plan | None = None, *, policy: Any = None) -> Figure:

@@ -11,16 +11,16 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.errors import listing
-from pandapower_upgrade.planning.origin import is_approximate, minimises_losses
-from pandapower_upgrade.planning.questions import describe
-from pandapower_upgrade.planning.result import Plan
-from pandapower_upgrade.planning.summary import amount, counted, rounded_down
 from pandapower_upgrade.report import plots
 from pandapower_upgrade.report.curves import draw_durations, draw_voltages
 from pandapower_upgrade.report.grid_map import draw_map, is_crowded
 from pandapower_upgrade.report.markup import Html, join, picture, section, table, tag
 from pandapower_upgrade.report.measures import measure_table, violation_table
 from pandapower_upgrade.report.survey import Side, State, Survey, element_label
+from pandapower_upgrade.results.plan import Plan
+from pandapower_upgrade.results.summary import amount, counted, rounded_down
+from pandapower_upgrade.workflows.origin import is_approximate, minimises_losses
+from pandapower_upgrade.workflows.questions import describe
 
 MAX_VIOLATIONS = 15  # of each kind
 TIGHTEST = 3

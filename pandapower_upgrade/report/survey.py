@@ -15,14 +15,14 @@ from pandapower_upgrade.errors import bad_argument
 from pandapower_upgrade.grid.circuit import TOLERANCE
 from pandapower_upgrade.grid.monitors import TABLES
 from pandapower_upgrade.grid.study import Study
-from pandapower_upgrade.planning.checking import CheckResult
-from pandapower_upgrade.planning.origin import inputs_of, is_switching, policy_of
-from pandapower_upgrade.planning.result import Plan
 from pandapower_upgrade.policies.limits import Limits
 from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.report.measures import in_order
+from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.tables.inputs import read_inputs
+from pandapower_upgrade.workflows.checking import CheckResult
+from pandapower_upgrade.workflows.origin import inputs_of, is_switching, policy_of
 
 
 class Side:

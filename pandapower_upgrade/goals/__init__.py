@@ -1,0 +1,1 @@
+"""What is minimised, and what a selection is worth by that measure."""

@@ -1,0 +1,1 @@
+"""Steps that find plans. They may use estimates, and never give a bound."""

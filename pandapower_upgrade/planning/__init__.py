@@ -1,1 +1,0 @@
-"""The search for the cheapest plan, and its results."""

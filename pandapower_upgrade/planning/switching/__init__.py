@@ -1,1 +1,0 @@
-"""Which lines to keep in service, and where to open a grid that is run radially."""

@@ -1,0 +1,1 @@
+"""`Plan`, its file, and its wording."""

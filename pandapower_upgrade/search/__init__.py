@@ -1,0 +1,1 @@
+"""The search. It knows columns, rows and costs, and nothing of grids."""

@@ -1,0 +1,47 @@
+"""`check`: does the net hold its limits as it is?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.policies import verdict
+from pandapower_upgrade.policies.plugins import Plugins
+from pandapower_upgrade.policies.policy import Policy
+from pandapower_upgrade.results import summary
+from pandapower_upgrade.tables.inputs import read_inputs
+
+
+@dataclass(frozen=True, repr=False)
+class CheckResult:
+    """The outcome of `check`."""
+
+    ok: bool
+    violations: pd.DataFrame  # scenario, et, element, kind, value, limit
+    notes: list[str]  # the defaults and assumptions behind the answer
+    _scenarios: int = field(default=1)
+
+    def _summary(self) -> summary.Summary:
+        count = f"{self._scenarios:,} scenario{'s' * (self._scenarios != 1)}"
+        if self.ok:
+            return summary.Summary(f"All limits hold in {count}.", [], self.notes)
+        headline = f"Limits break in {self.violations.scenario.nunique():,} of {count}."
+        return summary.Summary(headline, [summary.worst_violations(self.violations)], self.notes)
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+
+def check(net: pandapowerNet, policy: Any = "power_flow", *, executor: Any = None) -> CheckResult:
+    """Operate the net as it is in every scenario, and list the limits that break."""
+    manager = Plugins(policy)
+    study = Study.as_it_is(net, read_inputs(net))
+    found = Policy(manager, study, executor).judge(study.nothing)
+    return CheckResult(found.ok, verdict.tabulate(study, found.violations), study.notes, len(study.scenarios))

@@ -1,0 +1,170 @@
+"""The public calls for switching."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.decomposition.progress import Progress
+from pandapower_upgrade.errors import Finding, Findings, UnsupportedError, bad_argument, listing
+from pandapower_upgrade.formulations.linear import HalfDdp, Svx
+from pandapower_upgrade.formulations.sdp import Sdp
+from pandapower_upgrade.formulations.soc import Soc
+from pandapower_upgrade.goals.layout import Layout, branches_in_service, read_fixed, switching_points
+from pandapower_upgrade.goals.losses import Losses
+from pandapower_upgrade.goals.operation import Operation
+from pandapower_upgrade.goals.selections import Selections
+from pandapower_upgrade.goals.topology import Connected
+from pandapower_upgrade.grid.devices.model import has_devices
+from pandapower_upgrade.policies.plugins import Plugins
+from pandapower_upgrade.policies.policy import Policy
+from pandapower_upgrade.proofs.cost_cuts import master_for
+from pandapower_upgrade.results.fingerprint import fingerprint
+from pandapower_upgrade.results.plan import Change, Plan
+from pandapower_upgrade.tables.inputs import read_inputs
+from pandapower_upgrade.tables.options import tabulate
+from pandapower_upgrade.workflows.approximate import approximate
+from pandapower_upgrade.workflows.least_total import conclude, find_least_total
+
+RELAXATIONS = {"auto": Soc, "soc": Soc, "sdp": Sdp, "svx": Svx, "ddp": HalfDdp}
+
+
+def switch_lines(
+    net: pandapowerNet,
+    *,
+    line_cost: float = 0,
+    max_lines: int | None = None,
+    fixed: Any = (),
+    relaxation: str = "auto",
+    gap: float = 1e-3,
+    time_limit_s: float | None = 120,
+    executor: Any = None,
+    progress: bool = True,
+) -> Plan:
+    """Choose the lines and transformers that stay in service, for the least cost of the AC optimal power flow.
+
+    Each that stays costs `line_cost`, and at most `max_lines` stay. The grid stays connected. `fixed` lists lines that
+    must stay, or such indices by table. `relaxation` is "soc" (as is "auto"), "sdp" or "svx", or else "ddp", an
+    approximation that gives no bound. `gap`, `time_limit_s`, `executor` and `progress` are those of `plan`.
+
+    The measures of the returned `Plan` are the branches to switch off. The net is not changed.
+    """
+    clock, findings = Progress(gap, time_limit_s, progress), Findings()
+    if not isinstance(line_cost, Real) or not 0 <= float(line_cost) < np.inf:
+        findings.add("argument line_cost", None, "must be a finite number of at least 0", "Give the cost of one line")
+    if max_lines is not None and (not isinstance(max_lines, Integral) or int(max_lines) < 0):
+        findings.add("argument max_lines", None, "must be a whole number of at least 0", "Give a count, or None")
+    if relaxation not in tuple(RELAXATIONS):
+        findings.add("argument relaxation", None, f"{relaxation!r} is unknown", f"Use one of {', '.join(RELAXATIONS)}")
+    findings.raise_any()
+    inputs, fixed = read_inputs(net), read_fixed(net, fixed)
+    layout = Layout(net, inputs, branches_in_service(net, fixed), False, line_cost)
+    if max_lines is not None:
+        layout.limit_count(max_lines)
+    policy = Policy(Plugins("opf"), layout.study, executor, clock)
+    selections = Selections(policy, Operation(policy.operator), clock, float(line_cost) * layout.fixed_count)
+    plan, selected = _search(layout, selections, relaxation, fixed)
+    notes = ["Lines and two-winding transformers count as lines."] * bool(len(net.trafo))
+    if not len(net.poly_cost) and not len(net.pwl_cost):
+        notes.append("No costs were given: the power that is dispatched is minimised, in MW.")
+    active = None if plan.cost is None else layout.fixed_count + int(selected.sum())
+    settings = {"policy": "opf", "objective": "total", "method": "auto", "relaxation": relaxation, "gap": gap}
+    settings |= {"time_limit_s": time_limit_s, "line_cost": line_cost, "max_lines": max_lines, "active_lines": active}
+    message = plan.message if active is None else f"{active} lines stay in service. {plan.message}"
+    return replace(plan, message=message, notes=plan.notes + notes, settings=settings)
+
+
+def open_points(
+    net: pandapowerNet,
+    *,
+    fixed: Any = (),
+    gap: float = 1e-3,
+    time_limit_s: float | None = 120,
+    executor: Any = None,
+    progress: bool = True,
+) -> Plan:
+    """Choose where to open a grid that must be run radially, for the least losses within all limits.
+
+    It sets the switches or, in a net without any, `in_service` of all lines. `fixed` lists lines that stay as they are,
+    or such indices by table. `gap`, `time_limit_s`, `executor` and `progress` are those of `plan`.
+
+    The cost of the returned `Plan` is the losses in kW, summed over the scenarios by weight. The net is not changed.
+    """
+    clock, inputs = Progress(gap, time_limit_s, progress), read_inputs(net)
+    if has_devices(net):
+        problem, remedy = "open points are not modelled with converters or FACTS", "Replace them with their injections"
+        raise UnsupportedError([Finding("argument net", (), None, problem, remedy)])
+    layout = Layout(net, inputs, switching_points(net, fixed := read_fixed(net, fixed)), True)
+    policy = Policy(Plugins("power_flow"), layout.study, executor, clock)
+    plan, _ = _search(layout, Selections(policy, Losses(policy.operator, layout.is_tree), clock), "auto", fixed)
+    notes = ["The cost is the losses of all branches in kW, summed over the scenarios by weight."]
+    if (net.switch.et == "l").any():
+        notes.append("A closed line is opened at its first switch that is not fixed, also in the bound.")
+    settings = {"policy": "power_flow", "objective": "losses", "method": "auto", "relaxation": "auto", "gap": gap}
+    settings |= {"time_limit_s": time_limit_s}
+    return replace(plan, notes=plan.notes + notes, settings=settings)
+
+
+def sweep_lines(
+    net: pandapowerNet,
+    max_lines: Iterable[int] | None = None,
+    *,
+    fixed: Any = (),
+    relaxation: str = "auto",
+    gap: float = 1e-3,
+    time_limit_s: float | None = 120,
+    executor: Any = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """The least operating cost for each limit on the number of lines: by default, from all down to a tree.
+
+    Returns a row for each of `max_lines`, with `status`, `active_lines`, `cost`, `lower_bound` and the `plan`. The
+    other arguments are those of `switch_lines`, and the time limit holds for each row.
+    """
+    if max_lines is None:
+        layout = Layout(net, read_inputs(net), branches_in_service(net, read_fixed(net, fixed)), False)
+        max_lines = [layout.fixed_count + count for count in range(len(layout.now), layout.graph.size - 2, -1)]
+    elif not pd.api.types.is_list_like(max_lines):
+        raise bad_argument("max_lines", "must be a sequence of counts", "Use switch_lines for a single limit")
+    same: dict[str, Any] = {"fixed": fixed, "relaxation": relaxation, "gap": gap, "time_limit_s": time_limit_s}
+    plans = {n: switch_lines(net, max_lines=n, executor=executor, progress=progress, **same) for n in max_lines}
+    rows = [(p.status, p.settings["active_lines"], p.cost, p.lower_bound, p) for p in plans.values()]
+    columns = ["status", "active_lines", "cost", "lower_bound", "plan"]
+    frame = pd.DataFrame(rows, pd.Index(plans, name="max_lines"), columns)
+    return frame.astype({"active_lines": "Int64", "cost": float, "lower_bound": float})
+
+
+def _search(layout: Layout, selections: Selections, relaxation: str, fixed: dict[str, list]) -> tuple[Plan, Bools]:
+    """The plan, told as changes to the net as it is."""
+    net, reasons = layout.net, dict[int, str]()
+    master = master_for(selections.policy, selections.progress)
+    rules = Connected(master, layout.graph, layout.now, layout.radial)
+    if relaxation == "ddp":
+        plan, selected = approximate(selections, master, rules, "ddp", 0)
+    else:
+        lower = find_least_total(selections, master, rules, "auto", RELAXATIONS[relaxation])
+        plan, selected, reasons = conclude(selections, rules, lower)
+    selections.progress.finish()
+    options, changed = layout.changes(selected), np.flatnonzero(selected != layout.now).tolist()
+    measures = tabulate(net, options)
+    measures["reason"] = pd.Series([reasons.get(option, "") for option in changed], measures.index, object)
+    changes = [Change(edit.et, int(net[edit.et].index[edit.row]), edit.values) for edit in options.edits]
+    plan = replace(plan, selected=measures, notes=plan.notes + _notes(layout, fixed), _fingerprint=fingerprint(net))
+    return replace(plan, _changes=[] if plan.cost is None else changes), selected
+
+
+def _notes(layout: Layout, fixed: dict[str, list]) -> list[str]:
+    """What the bound takes as given."""
+    notes, kept = [], [f"{et} {element}" for et, elements in fixed.items() for element in elements]
+    if kept:
+        notes.append(f"Fixed, also in the bound: {listing(kept)}.")
+    if len(layout.inputs.options) or layout.inputs.constraints.labels:
+        notes.append("The net's options and constraints play no part in switching.")
+    return notes
