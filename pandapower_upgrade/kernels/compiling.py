@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import re
 import sys
 import time
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+_IMPORT = re.compile(rb"^from \S*kernels import (?:\([^)]*|.*)|^from \S+", re.MULTILINE)
 _CACHED = "This takes up to a minute, and later runs reuse them."
 _UNCACHED = "No folder can keep them, so each run does this. Set NUMBA_CACHE_DIR to a folder that you may write to."
 
@@ -22,7 +24,7 @@ _UNCACHED = "No folder can keep them, so each run does this. Set NUMBA_CACHE_DIR
 def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk. NaN and infinity keep their meaning; they mark dead buses."""
     # numba's cache watches only the kernel's own file, not those of what it calls. But it files kernels by this name.
-    function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
+    function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename))
     compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     try:
         compiled.enable_caching()
@@ -32,8 +34,12 @@ def kernel(function: Function) -> Function:
 
 
 @functools.cache
-def _digest(folder: Path) -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()[:10]
+def _digest(file: Path) -> str:
+    """Of the file, and of those beside it that it imports."""
+    source = file.read_bytes()
+    named = {word.decode() for line in _IMPORT.findall(source) for word in re.findall(rb"\w+", line)} - {file.stem}
+    called = [_digest(path) for path in sorted(file.parent.glob("*.py")) if path.stem in named]
+    return hashlib.sha256(source + "".join(called).encode()).hexdigest()[:10]
 
 
 def inner(function: Function) -> Function:
