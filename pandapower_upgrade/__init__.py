@@ -15,7 +15,7 @@ import pandapower
 _PUBLIC = {
     "errors": ["InputError", "SolverError", "UnsupportedError", "UpgradeError"],
     "tables.options": ["create_linked_option", "create_option", "create_options", "list_options"],
-    "tables.catalogue": ["create_options_from_catalogue", "default_catalogue"],
+    "tables.catalogue": ["default_catalogue"],
     "tables.constraints": [
         "create_budget",
         "create_constraint",
@@ -27,7 +27,7 @@ _PUBLIC = {
     "tables.contingencies": ["create_contingencies"],
     "tables.devices": ["create_converter", "create_der", "create_statcom", "create_svc"],
     "io.matpower": ["read_matpower"],
-    "io.prices": ["create_options_from_file"],
+    "io.prices": ["create_options_from_catalogue", "create_options_from_file"],
     "io.profiles": ["create_scenarios_from_file"],
     "operation.optimal.run": ["opf"],
     "operation.optimal.result": ["OpfResult"],

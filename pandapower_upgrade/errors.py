@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+PathLike = str | os.PathLike[str]
 MAX_ROWS_SHOWN = 8
 
 
@@ -81,3 +83,7 @@ class Findings(list[Finding]):
 
 def bad_argument(name: str, problem: str, remedy: str) -> InputError:
     return InputError([Finding(f"argument {name}", (), None, problem, remedy)])
+
+
+def bad_file(where: Any, problem: str, remedy: str, rows: Iterable[int] = (), column: str | None = None) -> InputError:
+    return InputError([Finding(str(where), tuple(rows), column, problem, remedy)])

@@ -6,8 +6,8 @@ from typing import Any
 
 from pandapower_upgrade.cli import common
 from pandapower_upgrade.cli.common import Exit, Options
+from pandapower_upgrade.errors import bad_file
 from pandapower_upgrade.io.nets import read_net
-from pandapower_upgrade.io.source import bad_file
 from pandapower_upgrade.io.templates import catalogue_template, profile_template
 from pandapower_upgrade.io.writing import write_tables
 

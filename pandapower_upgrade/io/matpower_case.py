@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandapower_upgrade.io.matpower_syntax import Field, Parser, decode, defect
+from pandapower_upgrade.io.matpower_syntax import Field, Parser, defect
 
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 PIECEWISE, POLYNOMIAL = 1, 2
@@ -39,7 +39,7 @@ NOT_MODELLED = ("A", "N", "storage", "switch", "busdc_ne", "convdc_ne", "branchd
 
 class Case:
     def __init__(self, data: bytes, source: str) -> None:
-        parser = Parser(decode(data, source), source)
+        parser = Parser(data, source)
         self.source, self.fields, self.name = source, parser.fields(), parser.name
         for name in ("baseMVA", "bus", "gen", "branch"):
             if name not in self.fields or (not self.fields[name].rows and name != "branch"):

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from pandapower_upgrade.errors import Finding, InputError
-from pandapower_upgrade.io.source import NOTES
+from pandapower_upgrade.io.source import decode
 
 _TOKEN = re.compile(
     r"""[^\S\n]*(?:
@@ -22,10 +21,6 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _COLUMN_NAMES = "%column_names%"
-_BYTE_ORDER_MARKS = (
-    *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
-    *((mark, "utf-16") for mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
-)
 _SAVE_AGAIN = "Correct it. If the file computes its data, load it in MATPOWER and write it again with savecase"
 
 
@@ -48,26 +43,6 @@ def defect(source: str, line: int | None, problem: str, remedy: str, column: str
     return InputError([Finding(source if line is None else f"{source}, line {line}", (), column, problem, remedy)])
 
 
-def decode(data: bytes, source: str) -> str:
-    """A legacy code page can only affect names and comments, so the lines that have one are read as Latin-1."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = "".join(map(_decode_line, data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
-        NOTES.warning("%s is not all Unicode, and those lines were read as Latin-1. Check its names.", source)
-    if "\0" in text:
-        raise defect(source, None, "is no text file", "Write the case as an .m file with MATPOWER's savecase")
-    return re.sub(r"\r\n?", "\n", text).removesuffix("\x1a")
-
-
-def _decode_line(line: bytes) -> str:
-    try:
-        return line.decode("utf-8")
-    except UnicodeDecodeError:
-        return line.decode("latin-1")
-
-
 def _without_block_comments(text: str) -> str:
     lines, depth = text.split("\n"), 0
     for number, line in enumerate(lines):
@@ -78,9 +53,11 @@ def _without_block_comments(text: str) -> str:
 
 
 class Parser:
-    def __init__(self, text: str, source: str) -> None:
+    def __init__(self, data: bytes, source: str) -> None:
         self.source, self.name, self._column_names = source, "", list[str]()
-        self._tokens = self._scan(_without_block_comments(text))
+        # A code page can only affect names and comments, and Latin-1 reads every byte.
+        text = decode(data, source, None, "Write the case as an .m file with MATPOWER's savecase", "Latin-1")
+        self._tokens = self._scan(_without_block_comments(re.sub(r"\r\n?", "\n", text)))
 
     def _scan(self, text: str) -> Iterator[Token]:
         line = 1

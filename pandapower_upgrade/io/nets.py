@@ -11,9 +11,9 @@ from pathlib import Path
 import pandapower as pp
 import pandas as pd
 
-from pandapower_upgrade.errors import InputError
+from pandapower_upgrade.errors import InputError, bad_file
 from pandapower_upgrade.io import source
-from pandapower_upgrade.io.source import NOTES, bad_file
+from pandapower_upgrade.io.source import NOTES
 from pandapower_upgrade.tables.elements import RULES, suggestion
 from pandapower_upgrade.tables.scenarios import create_scenarios
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -11,12 +12,20 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Ints
-from pandapower_upgrade.errors import Findings
+from pandapower_upgrade.errors import Findings, PathLike, bad_file, listing
 from pandapower_upgrade.io.naming import REMARKS, Elements, find_table, find_unit, words
 from pandapower_upgrade.io.numbers import CURRENCY, BadCell, Numbers, Unit, currency_of
 from pandapower_upgrade.io.sheet import Sheet, folded, read_sheet, tidy
-from pandapower_upgrade.io.source import CellFindings, PathLike, Spelling, bad_file
-from pandapower_upgrade.tables import catalogue
+from pandapower_upgrade.io.source import NOTES, CellFindings, Spelling
+from pandapower_upgrade.tables.catalogue import (
+    COLUMNS,
+    PRICES,
+    default_catalogue,
+    offers,
+    offers_by_row,
+    store_with_types,
+    with_standard_types,
+)
 from pandapower_upgrade.tables.edits import check_changes
 from pandapower_upgrade.tables.elements import OPTIONAL_COLUMNS, RULES, suggestion
 from pandapower_upgrade.tables.options import COST_RULE, Offer
@@ -131,9 +140,41 @@ def _std_type(name: str, types: Collection[str]) -> str:
     return close[0]
 
 
+def create_options_from_catalogue(
+    net: pandapowerNet,
+    catalogue: pd.DataFrame | PathLike | None = None,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Ints:
+    """Offer each row of a price list on every line or transformer in service that it fits. Returns the indices.
+
+    `catalogue` is a DataFrame, or a CSV, Excel or Parquet file. `default_catalogue()` shows the columns, and is used if
+    `catalogue` is None. `decimal` and `encoding` are needed only for a file that is ambiguous.
+    """
+    stocked = with_standard_types(net)
+    if not isinstance(catalogue, str | os.PathLike):
+        return store_with_types(net, stocked, offers(stocked, catalogue))
+    where, table = read_catalogue(stocked, catalogue, Spelling(decimal, encoding))
+    by_row = offers_by_row(stocked, table, where)
+    unused = [row for row, found in zip(table.index, by_row, strict=True) if not found]
+    if len(unused) == len(by_row):
+        remedy = "Check the types, and that the voltage lies above min_kv and not above max_kv"
+        raise bad_file(where, "no row fits any line or transformer of the net", remedy, unused)
+    if _prices(table) <= _prices(default_catalogue()):  # a template, not filled in
+        NOTES.warning("The prices in %s are those of the built-in catalogue.", os.path.basename(where))
+    if unused:
+        NOTES.warning("These rows of %s fit no element of the net: %s.", os.path.basename(where), listing(unused))
+    return store_with_types(net, stocked, [offer for found in by_row for offer in found])
+
+
+def _prices(table: pd.DataFrame) -> set[tuple[float, ...]]:
+    return {tuple(row) for row in table[list(PRICES)].astype(float).fillna(0).to_numpy()}
+
+
 def read_catalogue(net: pandapowerNet, path: PathLike, spelling: Spelling) -> tuple[str, pd.DataFrame]:
     """Where the table stands, and the table, indexed by the file's row numbers."""
-    records = _Records(path, spelling, catalogue.COLUMNS, ("name", "et", "std_type"), ["et"])
+    records = _Records(path, spelling, COLUMNS, ("name", "et", "std_type"), ["et"])
     if len(items := dict(iter(records))) > MAX_CATALOGUE_ROWS:
         raise bad_file(
             records.where, f"has more than {MAX_CATALOGUE_ROWS:,} rows", "Keep the types that you would build"
@@ -142,7 +183,7 @@ def read_catalogue(net: pandapowerNet, path: PathLike, spelling: Spelling) -> tu
         if "std_type" in item and item.get("et") in ("line", "trafo"):
             item["std_type"] = records.attempt(row, "std_type", _std_type, item["std_type"], net.std_types[item["et"]])
     records.findings.raise_any()
-    return records.where, pd.DataFrame(list(items.values()), index=list(items), columns=catalogue.COLUMNS)
+    return records.where, pd.DataFrame(list(items.values()), index=list(items), columns=COLUMNS)
 
 
 def create_options_from_file(
@@ -153,7 +194,7 @@ def create_options_from_file(
     The columns are `et`, `element` (a name or an index), `cost`, and the columns of pandapower's table that the option
     sets. `name` is optional. Rows with the same `group` are built together, and their costs add up.
     """
-    stocked, elements = catalogue.with_standard_types(net), Elements(net)
+    stocked, elements = with_standard_types(net), Elements(net)
     kinds = {str(name): net[et][name].dtype.kind for et in RULES for name in net[et]}
     kinds |= {name: "f" for names in OPTIONAL_COLUMNS.values() for name in names}
     kinds |= {name: "f" for rules in RULES.values() for name in rules if kinds.get(name) == "O"}
@@ -172,10 +213,10 @@ def create_options_from_file(
     records.findings.raise_any()
     if not groups:
         raise bad_file(records.where, "holds no option", "Fill in the table")
-    offers = [
+    merged = [
         Offer(group[0].name, sum(o.cost for o in group), [o.edits[0] for o in group]) for group in groups.values()
     ]
-    return catalogue.store_with_types(net, stocked, offers)
+    return store_with_types(net, stocked, merged)
 
 
 def _offer(net: pandapowerNet, elements: Elements, records: _Records, row: int, record: dict[str, Any]) -> Offer | None:

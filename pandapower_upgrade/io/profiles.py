@@ -15,13 +15,13 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Floats, Ints
-from pandapower_upgrade.errors import bad_argument, listing
+from pandapower_upgrade.errors import PathLike, bad_argument, bad_file, listing
 from pandapower_upgrade.io import times
 from pandapower_upgrade.io.naming import REMARKS, words
 from pandapower_upgrade.io.numbers import BadCell, Numbers
 from pandapower_upgrade.io.profile_columns import METERED, Headers, Target
 from pandapower_upgrade.io.sheet import Sheet, read_sheet, tidy
-from pandapower_upgrade.io.source import NOTES, CellFindings, PathLike, Spelling, bad_file, quoted
+from pandapower_upgrade.io.source import NOTES, CellFindings, Spelling, quoted
 from pandapower_upgrade.tables import elements
 from pandapower_upgrade.tables.scenarios import create_scenarios
 

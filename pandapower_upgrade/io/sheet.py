@@ -14,9 +14,9 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from pandapower_upgrade.errors import InputError, listing
+from pandapower_upgrade.errors import InputError, PathLike, bad_file, listing
 from pandapower_upgrade.io import source
-from pandapower_upgrade.io.source import PathLike, Spelling, bad_file, quoted
+from pandapower_upgrade.io.source import Spelling, quoted
 
 MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 2_000_000, 100_000, 400_000_000
 MAX_EXCEL_CELLS = 30_000_000

@@ -6,14 +6,13 @@ import codecs
 import logging
 import os
 import zipfile
-from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pandapower_upgrade.errors import Finding, Findings, InputError, bad_argument
+from pandapower_upgrade.errors import Findings, PathLike, bad_argument, bad_file
 
-PathLike = str | os.PathLike[str]
 MAX_BYTES = 2 * 10**9
 MAX_UNPACKED_BYTES = 10**9
 NOTES = logging.getLogger("pandapower_upgrade.io")  # whatever a reader assumes, it says here
@@ -41,10 +40,6 @@ class Spelling:
             "a".encode(self.encoding or "utf-8")
         except (LookupError, TypeError, ValueError):
             raise bad_argument("encoding", f"{self.encoding!r} is unknown", "Use a name such as cp1250") from None
-
-
-def bad_file(where: Any, problem: str, remedy: str, rows: Iterable[int] = (), column: str | None = None) -> InputError:
-    return InputError([Finding(str(where), tuple(rows), column, problem, remedy)])
 
 
 def quoted(cell: Any) -> str:
@@ -98,20 +93,29 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
 
 
 def read_text(path: Path, encoding: str | None = None, remedy: str = "Save it as UTF-8") -> str:
-    """Unicode is recognised. Anything else is Windows-1252, unless `encoding` says otherwise."""
-    data = read_bytes(path)
+    return decode(read_bytes(path), path, encoding, remedy)
+
+
+def decode(data: bytes, where: PathLike, encoding: str | None, remedy: str, legacy: str = "Windows-1252") -> str:
+    """Unicode is recognised. Any other line is in the code page `legacy`, unless `encoding` says otherwise."""
     named = next((name for marks, name in _MARKS if data.startswith(marks)), encoding) or _unmarked_utf16(data[:400])
-    for name in [named] if named else ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(name)
-        except UnicodeError:
-            continue
-        if "\0" in text:
-            break
-        if name == "cp1252" and not named:
-            NOTES.warning("%s is not Unicode, and was read as Windows-1252.", path.name)
-        return text.lstrip("\ufeff").rstrip("\x1a")
-    raise bad_file(path, f"is no text in {named or 'UTF-8, UTF-16 or Windows-1252'}", remedy)
+    text = None
+    with suppress(UnicodeError):
+        text = data.decode(named or "utf-8")
+    if text is None and (not named or data.startswith(codecs.BOM_UTF8)) and b"\0" not in data:
+        with suppress(UnicodeError):
+            text = "".join(_decode_line(line, legacy) for line in data.splitlines(keepends=True))
+            NOTES.warning("%s is not Unicode, and was read as %s.", os.path.basename(where), legacy)
+    if text is None or "\0" in text:
+        raise bad_file(where, f"is no text in {named or f'UTF-8, UTF-16 or {legacy}'}", remedy)
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _decode_line(line: bytes, legacy: str) -> str:
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        return line.decode(legacy)
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

@@ -15,7 +15,7 @@ from typing import Any
 
 import pandas as pd
 
-from pandapower_upgrade.io.source import PathLike, bad_file
+from pandapower_upgrade.errors import PathLike, bad_file
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pandapower_upgrade.io.source import PathLike
+from pandapower_upgrade.errors import PathLike
 from pandapower_upgrade.io.writing import write_tables
 from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.results.summary import worst_of_each_limit

@@ -10,8 +10,7 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
-from pandapower_upgrade.errors import bad_argument
-from pandapower_upgrade.io.source import PathLike
+from pandapower_upgrade.errors import PathLike, bad_argument
 from pandapower_upgrade.io.writing import write_atomically
 from pandapower_upgrade.report import sections
 from pandapower_upgrade.report.assumptions import assumptions

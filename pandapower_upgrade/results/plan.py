@@ -11,8 +11,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.decomposition.progress import relative_gap
-from pandapower_upgrade.errors import Findings, bad_argument
-from pandapower_upgrade.io.source import PathLike
+from pandapower_upgrade.errors import Findings, PathLike, bad_argument
 from pandapower_upgrade.io.writing import write_atomically
 from pandapower_upgrade.results import summary
 from pandapower_upgrade.results.fingerprint import fingerprint

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pandapower_upgrade.errors import PathLike, bad_file
 from pandapower_upgrade.io import source
-from pandapower_upgrade.io.source import PathLike, bad_file
 from pandapower_upgrade.policies.verdict import KINDS
 from pandapower_upgrade.results.plan import Change, Plan
 from pandapower_upgrade.tables.elements import RULES

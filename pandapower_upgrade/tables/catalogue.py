@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,8 +11,7 @@ from pandapower import pandapowerNet
 from pandapower.std_types import basic_std_types
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.errors import Findings, bad_argument, listing
-from pandapower_upgrade.io.source import NOTES, PathLike, Spelling, bad_file
+from pandapower_upgrade.errors import Findings, bad_argument
 from pandapower_upgrade.tables.edits import view
 from pandapower_upgrade.tables.elements import suggestion
 from pandapower_upgrade.tables.options import Offer, resolve, store
@@ -48,37 +46,6 @@ def default_catalogue() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
-def create_options_from_catalogue(
-    net: pandapowerNet,
-    catalogue: pd.DataFrame | PathLike | None = None,
-    *,
-    decimal: str | None = None,
-    encoding: str | None = None,
-) -> Ints:
-    """Offer each row of a price list on every line or transformer in service that it fits. Returns the indices.
-
-    `catalogue` is a DataFrame, or a CSV, Excel or Parquet file. `default_catalogue()` shows the columns, and is used if
-    `catalogue` is None. `decimal` and `encoding` are needed only for a file that is ambiguous.
-    """
-    stocked = with_standard_types(net)
-    if not isinstance(catalogue, str | os.PathLike):
-        return store_with_types(net, stocked, offers(stocked, catalogue))
-    from pandapower_upgrade.io.prices import read_catalogue  # which needs this module
-
-    where, table = read_catalogue(stocked, catalogue, Spelling(decimal, encoding))
-    items = _checked(stocked, table, where).to_dict("index")
-    by_row = {row: list(_offers_of(stocked, item)) for row, item in items.items()}
-    if len(unused := [row for row, found in by_row.items() if not found]) == len(by_row):
-        remedy = "Check the types, and that the voltage lies above min_kv and not above max_kv"
-        raise bad_file(where, "no row fits any line or transformer of the net", remedy, unused)
-    assumed = {tuple(row) for row in default_catalogue()[list(PRICES)].to_numpy(float)}
-    if all(tuple(item[name] for name in PRICES) in assumed for item in items.values()):  # a template, not filled in
-        NOTES.warning("The prices in %s are those of the built-in catalogue.", os.path.basename(where))
-    if unused:
-        NOTES.warning("These rows of %s fit no element of the net: %s.", os.path.basename(where), listing(unused))
-    return store_with_types(net, stocked, [offer for found in by_row.values() for offer in found])
-
-
 def store_with_types(net: pandapowerNet, stocked: pandapowerNet, offered: list[Offer]) -> Ints:
     """Store options, and the standard types that they take from `stocked`."""
     wanted = {(et, changes["std_type"]) for offer in offered for et, _, changes in offer.edits if "std_type" in changes}
@@ -97,11 +64,16 @@ def with_standard_types(net: pandapowerNet) -> pandapowerNet:
 
 
 def offers(net: pandapowerNet, catalogue: pd.DataFrame | None = None) -> list[Offer]:
-    items = _checked(net, default_catalogue() if catalogue is None else catalogue).to_dict("records")
-    return [offer for item in items for offer in _offers_of(net, item)]
+    by_row = offers_by_row(net, default_catalogue() if catalogue is None else catalogue)
+    return [offer for found in by_row for offer in found]
 
 
-def _checked(net: pandapowerNet, catalogue: Any, where: str = "catalogue") -> pd.DataFrame:
+def offers_by_row(net: pandapowerNet, catalogue: pd.DataFrame, where: str = "catalogue") -> list[list[Offer]]:
+    """What each row of the catalogue offers. `where` names it in errors."""
+    return [list(_offers_of(net, item)) for item in _checked(net, catalogue, where).to_dict("records")]
+
+
+def _checked(net: pandapowerNet, catalogue: Any, where: str) -> pd.DataFrame:
     """The catalogue with every column, and a neutral value in each empty cell."""
     if not isinstance(catalogue, pd.DataFrame):
         raise bad_argument("catalogue", "must be a DataFrame or a file", "Start from pp.upgrade.default_catalogue()")

@@ -22,9 +22,16 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.decomposition.workers import Workers, check_executor
-from pandapower_upgrade.errors import InputError, UnsupportedError, UpgradeError, bad_argument, listing
+from pandapower_upgrade.errors import (
+    InputError,
+    PathLike,
+    UnsupportedError,
+    UpgradeError,
+    bad_argument,
+    bad_file,
+    listing,
+)
 from pandapower_upgrade.io.nets import FORMATS, read_net
-from pandapower_upgrade.io.source import PathLike, bad_file
 from pandapower_upgrade.io.writing import make_folder, printable
 from pandapower_upgrade.kernels.compiling import working_time_s
 from pandapower_upgrade.results.plan import Plan

@@ -13,10 +13,10 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.errors import bad_argument, listing
+from pandapower_upgrade.io.prices import create_options_from_catalogue
 from pandapower_upgrade.policies.curtailment import Curtailment
 from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.tables import schema
-from pandapower_upgrade.tables.catalogue import create_options_from_catalogue
 from pandapower_upgrade.tables.constraints import create_constraint
 from pandapower_upgrade.tables.edits import scratch_copy
 from pandapower_upgrade.tables.inputs import Inputs, read_inputs

@@ -9,7 +9,7 @@ from pypower.makeYbus import makeYbus
 
 from pandapower_upgrade import InputError
 from pandapower_upgrade.io.matpower_case import Case
-from pandapower_upgrade.io.matpower_syntax import Parser, decode
+from pandapower_upgrade.io.matpower_syntax import Parser
 
 CASE = """function mpc = mixed
 % Taps on both sides, a phase shift, transformer charging, and two generators on a bus.
@@ -132,7 +132,7 @@ def test_a_published_case_with_taps_on_the_low_side():
 
 
 def values(content):
-    fields = Parser(decode(content.encode() if isinstance(content, str) else content, "case.m"), "case.m").fields()
+    fields = Parser(content.encode() if isinstance(content, str) else content, "case.m").fields()
     return [fields[name].rows if name in fields else [] for name in (*TABLES, "baseMVA", "bus_name")]
 
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 from pandapower_upgrade.arrays import Floats
 from pandapower_upgrade.decomposition.exchange import Answer, Bundle
-from pandapower_upgrade.errors import Findings
-from pandapower_upgrade.io.source import bad_file, existing, read_text
+from pandapower_upgrade.errors import Findings, bad_file
+from pandapower_upgrade.io.source import existing, read_text
 from pandapower_upgrade.io.writing import write_atomically
 from pandapower_upgrade.solvers.conic import Cut
 from pandapower_upgrade.tables.schema import numbers
