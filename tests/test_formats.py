@@ -55,7 +55,8 @@ def stored_net(name):
 
 def test_a_net_of_format_version_1_opens_with_every_table():
     net = stored_net("net-1.json")
-    assert all(len(net[name]) for name in schema.TABLES)
+    tables = ("format", "option", "edit", "constraint", "coefficient", "contingency", "scenario", "setting")
+    assert all(len(schema.table(net, f"upgrade_{name}")) for name in tables)
     assert net.res_upgrade_option.selected.tolist() == [True, True, False, False, True]
     assert (len(net.res_upgrade_scenario), len(net.res_upgrade_first_stage)) == (3, 1)
     assert pp.upgrade.list_options(net).name[2] == "Südstraße"
@@ -71,6 +72,15 @@ def test_a_net_of_format_version_1_opens_with_every_table():
     assert (plan.status, plan.selected.index.tolist()) == ("optimal", [0, 1, 4])  # the constraint forces option 4
     net.upgrade_constraint.loc[net.upgrade_constraint.name == "budget", "upper"] = plan.cost - 1
     assert pp.upgrade.plan(net).status == "infeasible"
+
+
+def test_writing_to_a_net_of_format_version_1_stamps_it_and_keeps_its_meaning():
+    net = stored_net("net-1.json")
+    before = pp.upgrade.check(net).violations
+    assert net.upgrade_format.version.tolist() == [1]
+    pp.upgrade.create_contingencies(net, "sgen", [], allow_islanding=True)
+    assert net.upgrade_format.version.tolist() == [2]
+    assert pp.upgrade.check(net).violations.equals(before)
 
 
 def test_the_devices_of_a_net_of_format_version_1_keep_their_meaning():

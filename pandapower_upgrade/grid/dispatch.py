@@ -91,7 +91,7 @@ def _net_with(study: Study, scenario: int, states: States, rows: Ints) -> pandap
     net = scratch_copy(study.net)
     edits = dict.fromkeys(edit for row in rows for edit in states.edits[row])
     apply_edits(net, [study.options.edits[edit] for edit in edits])
-    study.scenarios.apply(net, scenario)
+    study.scenarios.apply(net, study.scenario_of(scenario))
     return net
 
 

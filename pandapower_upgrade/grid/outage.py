@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +11,14 @@ from pandapower_upgrade.grid.variant import Variant
 from pandapower_upgrade.tables.contingencies import Contingency
 
 
-def can_happen(variant: Variant, outage: Contingency) -> bool:
-    """Whether the element is in service under some plan."""
-    branches, units = variant.union.branches, variant.union.units
-    return bool(
-        branches.closed[(branches.row == outage.row) & (branches.et == outage.et)].any()
-        or units.active[(units.row == outage.row) & (units.et == outage.et)].any()
-    )
+def that_can_happen(variants: list[Variant], outages: Sequence[Contingency]) -> list[Contingency]:
+    """Those whose element is in service in some variant under some plan."""
+    in_service: set[tuple[str, int]] = set()
+    for variant in variants if outages else []:
+        branches, units = variant.union.branches, variant.union.units
+        for rows, live in ((branches, branches.closed.any(axis=1)), (units, units.active)):
+            in_service.update(zip(rows.et[live], rows.row[live].tolist(), strict=True))
+    return [outage for outage in outages if (outage.et, outage.row) in in_service]
 
 
 def during(variant: Variant, outage: Contingency) -> Variant:

@@ -53,33 +53,33 @@ class Series:
     blocks: list[Floats]  # series × scenarios; kept apart so that the user's profiles are not copied
     index: dict[str, Ints]  # for a table: rows × (P, Q, vm, va)
     neutral: Cells  # the cells that a series stands in for, at 1
-    length: int  # scenarios; the series repeat for each contingency
+    scenario_of: Ints  # by case
 
-    def take(self, scenarios: Ints) -> Floats:
-        """All series in these scenarios. The last row holds ones, for `NO_SERIES`."""
-        columns = scenarios % self.length
-        values = np.empty((sum(map(len, self.blocks)) + 1, len(scenarios)))
-        return np.concatenate([*(block[:, columns] for block in self.blocks), np.ones((1, len(scenarios)))], out=values)
+    def take(self, cases: Ints) -> Floats:
+        """All series in these cases. The last row holds ones, for `NO_SERIES`."""
+        columns = self.scenario_of[cases]
+        values = np.empty((sum(map(len, self.blocks)) + 1, len(cases)))
+        return np.concatenate([*(block[:, columns] for block in self.blocks), np.ones((1, len(cases)))], out=values)
 
-    def windows(self, scenarios: Ints) -> list[Window]:
+    def windows(self, cases: Ints) -> list[Window]:
         """The same in pieces. A long run of scenarios is read where it lies, since a copy takes as long as its use."""
-        columns, first = scenarios % self.length, int(scenarios[0] % self.length)
+        columns = self.scenario_of[cases]
         in_a_run = len(columns) >= LONG_RUN and (np.diff(columns) == 1).all()
         if not in_a_run or not all(block.flags.c_contiguous and block.flags.writeable for block in self.blocks):
-            values = self.take(scenarios)
+            values = self.take(cases)
             return [Window(values[:-1], 0, 0), Window(values[-1:], NO_SERIES, 0)]
         windows = [
-            Window(block, at, first)
+            Window(block, at, int(columns[0]))
             for block, at in zip(self.blocks, starts(list(map(len, self.blocks))).tolist(), strict=False)
         ]
         return [*windows, Window(np.ones((1, len(columns))), NO_SERIES, 0)]
 
-    def rows(self, series: Ints, scenarios: Ints) -> Floats:
-        """Some series in these scenarios."""
-        values = np.ones((len(series), len(scenarios)))
+    def rows(self, series: Ints, cases: Ints) -> Floats:
+        """Some series in these cases."""
+        values = np.ones((len(series), len(cases)))
         for block in self.blocks if (series != NO_SERIES).any() else []:
             inside = (series >= 0) & (series < len(block))
-            values[inside], series = block[np.ix_(series[inside], scenarios % self.length)], series - len(block)
+            values[inside], series = block[np.ix_(series[inside], self.scenario_of[cases])], series - len(block)
         return values
 
 
@@ -138,7 +138,7 @@ def _series(net: pandapowerNet, linear: dict[tuple[str, str], Profile], length: 
                 rows, values = _product(factors)
                 index[et][rows, target] = sum(map(len, blocks)) + np.arange(len(rows))
                 blocks.append(values)
-    return Series(blocks, index, {key: (p.rows, np.ones(len(p.rows))) for key, p in linear.items()}, length)
+    return Series(blocks, index, {key: (p.rows, np.ones(len(p.rows))) for key, p in linear.items()}, np.arange(length))
 
 
 def _product(factors: list[Profile]) -> tuple[Ints, Floats]:

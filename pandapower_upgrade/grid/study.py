@@ -10,11 +10,12 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools, Ints
 from pandapower_upgrade.errors import Findings, UnsupportedError, listing
+from pandapower_upgrade.grid.cases import INTACT, list_cases
 from pandapower_upgrade.grid.converter import resolve_settings
 from pandapower_upgrade.grid.monitors import Monitors
-from pandapower_upgrade.grid.outage import can_happen, during
+from pandapower_upgrade.grid.outage import that_can_happen
 from pandapower_upgrade.grid.series import split
-from pandapower_upgrade.grid.sources import check_sources
+from pandapower_upgrade.grid.sources import check_set_points, check_supply
 from pandapower_upgrade.grid.unsupported import refuse_unsupported
 from pandapower_upgrade.grid.variant import LOADS, build_variant
 from pandapower_upgrade.tables.contingencies import Contingency
@@ -33,17 +34,21 @@ class Study:
         model = view(net)
         self.settings = resolve_settings(model)
         refuse_unsupported(net, inputs, self.settings)
-        self.series, cells, self.variant_of = split(net, self.scenarios, self.options, self.settings)
+        series, cells, variant_of_scenario = split(net, self.scenarios, self.options, self.settings)
         if len(cells) > MAX_VARIANTS:
             findings, columns = Findings(), listing(f"{et}.{name}" for et, name in cells[0])
             problem = f"{columns} combine in {len(cells):,} ways, and each way is a grid of its own"
             findings.add("net.upgrade_scenario", None, problem, f"Round those values to at most {MAX_VARIANTS:,} ways")
             findings.raise_any(UnsupportedError)
-        self.variants = [build_variant(model, self.options, c, self.series, self.monitors) for c in cells]
-        check_sources(self, holds_set_points=False)
+        self.intact = [build_variant(model, self.options, c, series, self.monitors) for c in cells]
+        check_supply(self.intact, variant_of_scenario, self.scenarios.names)
         self.notes = [*inputs.defaults, *self._dead_loads()]
-        self.contingencies = [c for c in inputs.contingencies if any(can_happen(v, c) for v in self.variants)]
-        self._add_outages()
+        self.contingencies = that_can_happen(self.intact, inputs.contingencies)
+        self.case_table, self.variants = list_cases(
+            self.scenarios.weights, variant_of_scenario, self.intact, self.contingencies
+        )
+        self.variant_of = self.case_table.variant
+        self.series = replace(series, scenario_of=self.case_table.scenario)
 
     @classmethod
     def as_it_is(cls, net: pandapowerNet, inputs: Inputs) -> Study:
@@ -58,14 +63,15 @@ class Study:
 
     @property
     def cases(self) -> Ints:
-        """The scenarios, and then the scenarios again for each contingency."""
+        """The numbers of the rows of `case_table`."""
         return np.arange(len(self.variant_of))
 
     def scenario_of(self, case: int) -> int:
-        return case % len(self.scenarios)
+        return int(self.case_table.scenario[case])
 
     def contingency_of(self, case: int) -> Contingency | None:
-        return self.contingencies[case // len(self.scenarios) - 1] if case >= len(self.scenarios) else None
+        outage = self.case_table.outage[case]
+        return None if outage == INTACT else self.contingencies[outage]
 
     def by_variant(self, cases: Ints) -> Iterator[tuple[int, Ints]]:
         if len(self.variants) == 1 and len(cases):
@@ -88,14 +94,14 @@ class Study:
         """The same net, options and contingencies, under other values."""
         return Study(self.net, replace(self._inputs, scenarios=scenarios))
 
-    def _add_outages(self) -> None:
-        intact, count = self.variants.copy(), len(self.variants)
-        self.variants += [during(variant, outage) for outage in self.contingencies for variant in intact]
-        self.variant_of = (self.variant_of + count * np.arange(len(self.contingencies) + 1)[:, None]).ravel()
+    def check_set_points(self) -> None:
+        """For policies that hold the sources' set points. Where an optimisation chooses them, they need not agree."""
+        groups = [(self.intact[number], cases) for number, cases in self.by_variant(np.arange(len(self.scenarios)))]
+        check_set_points(self.net, self.settings, self.series, groups)
 
     def _dead_loads(self) -> list[str]:
         dead: dict[str, None] = {}
-        for variant in self.variants:
+        for variant in self.intact:
             units = variant.as_it_is.units
             lost = units.active & np.isin(units.et, LOADS) & ~variant.must_supply[units.node]
             dead |= dict.fromkeys(

@@ -9,7 +9,6 @@ from pandapower_upgrade.grid.circuit import TOLERANCE
 from pandapower_upgrade.grid.devices.model import has_devices
 from pandapower_upgrade.grid.devices.power_flow import run_power_flow
 from pandapower_upgrade.grid.devices.results import device_excess
-from pandapower_upgrade.grid.sources import check_sources
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.operation.power_flow import PowerFlows
 from pandapower_upgrade.policies.freedom import Free
@@ -37,7 +36,7 @@ def upgrade_declare() -> list[Free]:
 @hookimpl
 def upgrade_prepare(study: Study) -> PowerFlows | None:
     """The fast power flow has no devices."""
-    check_sources(study, holds_set_points=True)
+    study.check_set_points()
     return None if uses_devices(study) else PowerFlows(study)
 
 
@@ -50,5 +49,5 @@ def uses_devices(study: Study) -> bool:
     """Whether any is in service in some scenario, or can be built."""
     if not has_devices(study.net):
         return False
-    units = (variant.union.units for variant in study.variants)
+    units = (variant.union.units for variant in study.intact)
     return len(study.net.load_dc) > 0 or any(np.isin(own.et[own.active], DEVICES).any() for own in units)

@@ -66,9 +66,9 @@ class Verdict:
 
 def tabulate(study: Study, violations: Violations) -> pd.DataFrame:
     """A row for each violation, in the units of pandapower's tables."""
-    scenario, monitor, kind, value, limit = violations
+    case, monitor, kind, value, limit = violations
     unit, located = np.where(kind == OVERLOAD, 100.0, 1.0), monitor != NO_SOLUTION
-    outage, scenario = np.divmod(scenario, len(study.scenarios))
+    outage, scenario = study.case_table.outage[case], study.case_table.scenario[case]
     used = np.bincount(scenario, minlength=len(study.scenarios)) > 0
     codes, names = pd.factorize(study.scenarios.names[used])
     columns = {
@@ -81,7 +81,9 @@ def tabulate(study: Study, violations: Violations) -> pd.DataFrame:
     }
     frame = pd.DataFrame(columns, copy=False)
     if study.contingencies:
-        codes, names = pd.factorize(np.array([None, *(c.name for c in study.contingencies)], dtype=object))
+        codes, names = pd.factorize(
+            np.array([*(c.name for c in study.contingencies), None], dtype=object)
+        )  # INTACT is last
         frame.insert(1, "contingency", pd.Categorical.from_codes(codes[outage], names))
     return frame
 

@@ -26,6 +26,7 @@ class Contingency(NamedTuple):
     max_vm_pu: float
     max_loading_percent: float
     allow_islanding: bool
+    scenarios: tuple[int, ...] | None = None  # the positions of those in which it counts; None for all
 
     def apply(self, net: pandapowerNet) -> None:
         """Take out one circuit, and put the limits in place, for policies that read them."""

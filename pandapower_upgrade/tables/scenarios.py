@@ -51,7 +51,7 @@ class Scenarios:
 
     def apply(self, net: pandapowerNet, scenario: int) -> None:
         for (et, name), profile in self.profiles.items():
-            values = profile.values[:, scenario % len(self)]  # the scenarios repeat for each contingency
+            values = profile.values[:, scenario]
             given = ~np.isnan(values)
             set_cells(net[et], name, profile.rows[given], values[given])
 

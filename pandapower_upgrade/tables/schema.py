@@ -16,7 +16,7 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.arrays import Floats, Ints
 from pandapower_upgrade.errors import Finding, Findings, InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PROFILE_PREFIX = "upgrade_profile_"
 
 TABLES: dict[str, dict[str, type]] = {
@@ -43,6 +43,8 @@ TABLES: dict[str, dict[str, type]] = {
     "upgrade_scenario": {"name": object, "weight": float, "key": int},
     "upgrade_setting": {"scenario_key": int, "et": object, "element_key": object, "column": object, "value": float},
 }
+# The columns that a table has gained since format 1, each with the value that keeps an older row's meaning.
+DEFAULTS: dict[str, dict[str, Any]] = {}
 _EMPTY = {
     name: pd.DataFrame({column: pd.Series(dtype=kind) for column, kind in columns.items()})
     for name, columns in TABLES.items()
@@ -54,15 +56,26 @@ def table(net: pandapowerNet, name: str) -> pd.DataFrame:
     frame = net.get(name)
     if frame is None or not len(frame):
         return _EMPTY[name]
+    frame = _with_defaults(frame, name)
     if missing := [column for column in TABLES[name] if column not in frame]:
         remedy = "Drop the table, and fill it again with the create functions"
         raise InputError(Finding(f"net.{name}", (), column, "is missing", remedy) for column in missing)
     return frame
 
 
+def _with_defaults(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """An older net lacks the newer columns, and merging it with a newer one leaves gaps in them."""
+    for added, default in DEFAULTS.get(name, {}).items():
+        if added not in frame:
+            frame = frame.assign(**{added: pd.Series([default] * len(frame), frame.index, TABLES[name][added])})
+        elif not pd.isna(default) and frame[added].isna().any():
+            frame = frame.assign(**{added: frame[added].where(frame[added].notna(), default)})
+    return frame
+
+
 def append(net: pandapowerNet, name: str, columns: Mapping[str, Any]) -> Ints:
-    """Add rows to one of our tables, and return their index."""
-    old, new = table(net, name), pd.DataFrame(columns).astype(TABLES[name])
+    """Add rows to one of our tables, and return their index. Columns that have a default may be left out."""
+    old, new = table(net, name), _with_defaults(pd.DataFrame(columns), name).astype(TABLES[name])
     new.index += old.index.max() + 1 if len(old) else 0
     net[name] = pd.concat([old, new]) if len(old) else new
     stamp(net)
@@ -70,8 +83,8 @@ def append(net: pandapowerNet, name: str, columns: Mapping[str, Any]) -> Ints:
 
 
 def stamp(net: pandapowerNet) -> None:
-    """Record the format of what we store on the net."""
-    if not len(table(net, "upgrade_format")):
+    """Record the format of what we store on the net. A newer one stays, so that the net is still refused."""
+    if table(net, "upgrade_format").version.isin(range(1, FORMAT_VERSION + 1)).all():
         net["upgrade_format"] = pd.DataFrame({"version": [FORMAT_VERSION]})
 
 
@@ -80,9 +93,9 @@ def check_format(net: pandapowerNet) -> None:
     findings = Findings()
     findings.add_rows(
         "net.upgrade_format",
-        versions.index[versions != FORMAT_VERSION],
+        versions.index[~versions.isin(range(1, FORMAT_VERSION + 1))],
         "version",
-        f"this release reads format {FORMAT_VERSION} only",
+        f"this release reads formats 1 to {FORMAT_VERSION}",
         "Install a newer pandapower-upgrade",
     )
     findings.raise_any()

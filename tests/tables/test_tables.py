@@ -186,7 +186,8 @@ def test_a_broken_net_gets_one_error(stocked):
 
 
 def test_a_newer_format_is_refused(stocked):
-    stocked.upgrade_format["version"] = 2
+    stocked.upgrade_format["version"] = 3
+    pp.upgrade.create_scenario(stocked, "writing does not hide it")
     with pytest.raises(InputError, match="newer"):
         pp.upgrade.check(stocked)
 
