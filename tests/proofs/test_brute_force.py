@@ -1,0 +1,30 @@
+"""A few seeds of benchmarks/brute_force.py."""
+
+from dataclasses import replace
+
+import brute_force
+import pytest
+from brute import features
+from brute.compare import FAULTS, compare
+
+
+@pytest.mark.parametrize(
+    ("names", "proof"), [([], "radial cuts"), (["parts"], "cuts by parts"), (["meshed"], "Kirchhoff's laws")]
+)
+def test_plans_match_brute_force(names, proof):
+    counts = brute_force.run(range(3), names, ["rules", "switches"])
+    assert not any(counts[kind] for kind in (*FAULTS, "open", "refused"))
+    assert counts[f"reached {proof}"]
+
+
+def test_the_comparison_notices_each_kind_of_fault():
+    problem = features.draw(1, [])
+    right = problem.plan(problem.to_net(), 20)
+    assert right.cost > 0
+    for kind, wrong in {
+        "false infeasible": replace(right, status="infeasible"),
+        "false bound": replace(right, lower_bound=1.1 * right.cost),
+        "wrong plan": replace(right, selected=right.selected.iloc[:0], investment_cost=0.0),
+    }.items():
+        problem.plan = lambda *_, plan=wrong: plan
+        assert compare(problem).kind == kind
