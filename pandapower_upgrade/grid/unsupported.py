@@ -10,7 +10,7 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.errors import Findings, UnsupportedError
 from pandapower_upgrade.tables.inputs import Inputs
-from pandapower_upgrade.tables.schema import column
+from pandapower_upgrade.tables.schema import column, numbers
 
 NOT_MODELLED = ("tcsc", "vsc_stacked", "vsc_bipolar", "source_dc")
 _ZIP_SHARES = {f"const_{kind}_{part}_percent" for kind in "zi" for part in "pq"}
@@ -62,6 +62,13 @@ def _refuse_dc_features(net: pandapowerNet, inputs: Inputs, settings: dict, find
         if len(net[et]):
             rows = net[et].index[_ever_in_service(net, et, inputs) & _ever(net, inputs, et, name, holds)]
             findings.add_rows(f"net.{et}", rows, name, f"{what} is not modelled", remedy)
+    if len(net.ssc):
+        held = _ever_in_service(net, "ssc", inputs) & _ever(net, inputs, "ssc", "controllable", lambda v: v == 0)
+        rows = net.ssc.index[
+            held & _ever(net, inputs, "ssc", "pl_dc_mw", lambda v: numbers(v.ravel()).reshape(v.shape) > 0)
+        ]
+        problem = "the switching loss of a STATCOM without control is not modelled"
+        findings.add_rows("net.ssc", rows, "pl_dc_mw", problem, "Set controllable to True, or add the loss as a load")
     if settings["distributed_slack"] and len(net.vsc):
         rows = net.vsc.index[_ever(net, inputs, "vsc", "control_mode_ac", lambda v: v.astype(str) == "slack")]
         problem = "a slack converter with distributed_slack is not modelled"

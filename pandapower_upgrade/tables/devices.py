@@ -97,10 +97,13 @@ def create_statcom(
     x_percent: float = 15.0,
     name: str | None = None,
     in_service: bool = True,
+    **columns: float,
 ) -> int:
     """Add a STATCOM to `net.ssc`, and return its index. Its current is limited to `sn_mva` at rated voltage.
 
     Its reactor is given in percent on that rating. In a power flow, it holds `set_vm_pu` as far as it can.
+    `columns` describe its DC link: `vn_dc_kv`, the switching loss `pl_dc_mw` at that voltage, the link's range from
+    `min_vm_dc_pu` to `max_vm_dc_pu`, and `min_modulation` and `max_modulation`.
     """
     kv = _bus_kv(net, "bus", bus)
     elements.require(
@@ -109,7 +112,7 @@ def create_statcom(
         x_percent=(x_percent, elements.POSITIVE),
     )
     r_ohm, x_ohm = (percent / 100 * kv**2 / sn_mva for percent in (r_percent, x_percent))
-    cells = {"sn_mva": float(sn_mva), "set_vm_pu": set_vm_pu}
+    cells = {"sn_mva": float(sn_mva), "set_vm_pu": set_vm_pu, **columns}
     return _create(net, "ssc", lambda n: pp.create_ssc(n, bus, r_ohm, x_ohm, name=name, in_service=in_service), cells)
 
 

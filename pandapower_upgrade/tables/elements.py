@@ -48,6 +48,10 @@ _STATION = (
     | _rules(AMOUNT, "trafo_r_ohm trafo_x_ohm loss_mw loss_mw_per_ka loss_mw_per_ka2 min_vm_pu min_modulation")
     | _rules(OPTIONAL, "filter_mvar min_p_mw max_p_mw min_q_mvar max_q_mvar")
 )
+# What its STATCOM lacks.
+DC_LINK = _rules(FACTOR, "vn_dc_kv min_vm_dc_pu max_vm_dc_pu max_modulation") | _rules(
+    AMOUNT, "pl_dc_mw min_modulation"
+)
 RULES: dict[str, dict[str, Rule]] = {
     "bus": {"vn_kv": POSITIVE, "min_vm_pu": LIMIT, "max_vm_pu": LIMIT},
     "line": {"length_km": POSITIVE, "df": POSITIVE, "parallel": COUNT, "max_i_ka": RATING, **_LOADING}
@@ -80,7 +84,8 @@ RULES: dict[str, dict[str, Rule]] = {
     | _rules(NOT_NEGATIVE, "r_ohm x_ohm r_dc_ohm pl_dc_mw")
     | _rules(NUMBER, "control_value_ac control_value_dc"),
     "ssc": {"sn_mva": RATING, "max_loading_percent": LIMIT, "r_ohm": NOT_NEGATIVE}
-    | _rules(POSITIVE, "x_ohm set_vm_pu vm_internal_pu"),
+    | _rules(POSITIVE, "x_ohm set_vm_pu vm_internal_pu")
+    | DC_LINK,
     "svc": {"x_cvar_ohm": ("a finite number other than 0", lambda values: np.isfinite(values) & (values != 0))}
     | _rules(POSITIVE, "x_l_ohm set_vm_pu")
     | _rules(OPTIONAL, "min_angle_degree max_angle_degree")
@@ -109,7 +114,7 @@ OPTIONAL_COLUMNS: dict[str, tuple[str, ...]] = {
     "bus_dc": ("min_vm_pu", "max_vm_pu"),
     "line_dc": ("max_loading_percent", "max_p_mw"),
     "vsc": tuple(_STATION),
-    "ssc": ("sn_mva", "max_loading_percent"),
+    "ssc": ("sn_mva", "max_loading_percent", *DC_LINK),
 }
 
 
@@ -170,6 +175,10 @@ def check_table(net: pandapowerNet, et: str, findings: Findings) -> None:
     for name in (name for name in RULES[et] if name.startswith("min_") and et in DEVICES):
         rows = frame.index[column(frame, name) > column(frame, f"max{name[3:]}")]
         findings.add_rows(f"net.{et}", rows, name, f"lies above max{name[3:]}", "Correct the limits")
+    if et == "ssc":
+        limited = np.isfinite(np.fmax(column(frame, "min_modulation"), column(frame, "max_modulation")))
+        rows, problem = frame.index[limited & np.isnan(column(frame, "vn_dc_kv"))], "a limit on modulation needs it"
+        findings.add_rows("net.ssc", rows, "vn_dc_kv", problem, "Give the rated voltage of the DC link")
     if et == "line_dc":
         kv = [numbers(frame[end].map(net.bus_dc.vn_kv.groupby(level=0).first())) for end in BUS_COLUMNS[-2:]]
         rows = frame.index[np.abs(kv[0] - kv[1]) > 0]

@@ -114,6 +114,36 @@ def test_compensators_agree_with_runpp_and_saturate(et):
     assert upgrade.opf(small, "soc").status == "infeasible"
 
 
+LINK = {"vn_dc_kv": 190, "pl_dc_mw": 0.4, "min_vm_dc_pu": 0.8, "max_vm_dc_pu": 1.05, "max_modulation": 1.0}
+
+
+@pytest.mark.parametrize(("set_vm_pu", "saturates"), [(0.97, False), (1.05, True), (None, False)])
+def test_a_statcom_has_yuans_switching_loss_and_modulation(set_vm_pu, saturates):
+    """Against pandapower's power flow with the valves as a source behind the reactor."""
+    net = weak_feeder()
+    upgrade.create_statcom(net, 2, 40, set_vm_pu=set_vm_pu or 1.0, **LINK)
+    run_power_flow(net) if set_vm_pu else upgrade.opf(net)
+    found, parts = net.res_ssc.loc[0], weak_feeder()
+    parts.ext_grid["vm_pu"], valves = net.res_bus.vm_pu[0], pp.create_bus(parts, 110)
+    pp.create_line_from_parameters(parts, 2, valves, 1, net.ssc.r_ohm[0], net.ssc.x_ohm[0], 0, 1)
+    pp.create_ext_grid(parts, valves, found.vm_internal_pu, found.va_internal_degree)
+    pp.runpp(parts, numba=False)
+    assert parts.res_bus.vm_pu[2] == pytest.approx(found.vm_pu, abs=1e-6)
+    dc_kv = 2 * np.sqrt(2) * found.vm_internal_pu * 110 / np.sqrt(3)  # 5.2f at full modulation, which loses least
+    assert found.vm_internal_dc_pu * 190 == pytest.approx(dc_kv, rel=1e-4)
+    assert -parts.res_ext_grid.p_mw[1] == pytest.approx(dc_kv**2 / (190**2 / 0.4), abs=1e-4)  # 5.2g
+    assert (found.vm_internal_dc_pu == pytest.approx(1.05)) == saturates and found.loading_percent < 100
+    assert not set_vm_pu or (found.vm_pu < set_vm_pu - 1e-3) == saturates
+
+
+def test_a_limit_on_modulation_can_rule_a_statcom_out():
+    net = weak_feeder()
+    upgrade.create_statcom(net, 2, 40, vn_dc_kv=170, max_modulation=1)
+    assert upgrade.opf(net, "soc").status == "infeasible" and not upgrade.check(net).ok
+    with pytest.raises(upgrade.InputError, match="vn_dc_kv"):
+        upgrade.create_statcom(net, 2, 40, max_modulation=1)
+
+
 def test_devices_without_control_or_rating_are_pandapowers():
     net = weak_feeder()
     pp.create_ssc(net, 2, 1, 30, vm_internal_pu=1.05, controllable=False)

@@ -10,7 +10,7 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.arrays import Bools, Floats, Ints, take
 from pandapower_upgrade.grid.circuit import HIGHEST_VM_PU, SLACK, TOLERANCE, VOLTAGE, Circuit
 from pandapower_upgrade.grid.devices import svc
-from pandapower_upgrade.grid.devices.algebra import Statement
+from pandapower_upgrade.grid.devices.algebra import Affine, Statement
 from pandapower_upgrade.grid.devices.dc_grid import DcGrid, components, dc_bus_of, dc_demand, dc_grids, read_dc_lines
 from pandapower_upgrade.grid.devices.station import State, Stated, read_stations, state_stations
 from pandapower_upgrade.grid.problem import Problem
@@ -92,7 +92,7 @@ class Devices:
         buses = dc_bus_of(net, "vsc")[self.rows["vsc"]]
         self.dc = DcGrid(self.statement, net, buses)
         self.states: dict[str, State] = {}
-        for et, w_dc in (("vsc", self.dc.w[buses]), ("ssc", 0 * w["ssc"] + 1)):
+        for et, w_dc in (("vsc", self.dc.w[buses]), ("ssc", self._link_w(net, w["ssc"]))):
             stations, (p, q) = take(read_stations(net, et), self.rows[et]), self.statement.demand(self.units[et])
             self.states[et] = state = state_stations(Stated(stations, self.statement, price), w[et], p, q, w_dc)
             if et == "vsc":
@@ -108,6 +108,12 @@ class Devices:
         self.statement.zero(above[(least == most) & (scale > 0)])
         self.statement.nonnegative(above[least < most])
         self.statement.nonnegative(-1 * below[least < most])
+
+    def _link_w(self, net: pandapowerNet, w: Affine) -> Affine:
+        """The squared voltage of each STATCOM's DC link: a variable where it has a range."""
+        low, high = read_stations(net, "ssc").link_limits[self.rows["ssc"]].T ** 2
+        free = np.flatnonzero(low < high)
+        return self.statement.variable(low[free], high[free]).summed(free, len(w)) + np.where(low < high, 0, low)
 
 
 def has_devices(net: pandapowerNet) -> bool:

@@ -20,6 +20,7 @@ from pandapower_upgrade.tables.elements import DC_TABLES, DEVICES
 from pandapower_upgrade.tables.schema import column, numbers
 
 ROUNDS, SETTLED = 40, 1e-8  # the second as a share of a device's rating
+MAX_GAIN = 20.0  # a grid's reactance over that of a STATCOM
 
 
 def _add_shunts(net: pandapowerNet, buses: np.ndarray, power_mva: Complexes) -> np.ndarray:
@@ -39,6 +40,13 @@ def _voltage(net: pandapowerNet, et: str, solved: pandapowerNet) -> Complexes:
     return np.asarray(numbers(at.vm_pu) * np.exp(1j * np.radians(numbers(at.va_degree))))
 
 
+def _q_behind(z: Complexes, vm: Floats, p: Floats, inner_vm: Floats) -> Floats:
+    """The Q that is drawn at `vm` if the voltage behind the impedance is `inner_vm`. Past its reach, the most."""
+    curvature = np.abs(z) ** 2 / vm**2
+    constant = vm**2 - 2 * z.real * p + curvature * p**2 - inner_vm**2
+    return (z.imag - np.sqrt(np.maximum(z.imag**2 - curvature * constant, 0))) / curvature
+
+
 class _Compensators:
     """Each is a gen while it holds its voltage, and a shunt at its limit, or if its firing angle is fixed."""
 
@@ -50,22 +58,36 @@ class _Compensators:
         net[et] = frame.assign(in_service=frame.in_service & ~self.replaced)
         self.gens = pp.create_gens(net, frame.bus.to_numpy(), 0.0, numbers(frame.set_vm_pu))
         self.shunts = _add_shunts(net, frame.bus.to_numpy(), self.power)
+        self._last = np.full((2, len(frame)), np.nan)  # the Q that each drew at its limit, and the limit that followed
         self._set(np.ones(len(frame)))
 
-    def _limits(self, vm: Floats) -> tuple[Floats, Floats, Floats]:
-        """The least and the most Q, and the loss per squared current."""
+    def _limits(self, vm: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The least and the most Q, the loss per squared current, and the switching loss at the last power."""
         if self.et == "svc":
             least, most = svc.absorbed_range(self.net)
-            return least * vm**2, most * vm**2, 0 * vm
+            return least * vm**2, most * vm**2, 0 * vm, 0 * vm
         stations = read_stations(self.net, "ssc")
         current, r = stations.max_current, stations.reactor.real
-        most = np.sqrt(np.maximum((current * vm) ** 2 - (r * current**2) ** 2, 0))
-        return -most, most, r
+        switching = stations.g_dc * evaluate(self.net, "ssc", vm, self.power).w_dc
+        most = np.sqrt(np.maximum((current * vm) ** 2 - (r * current**2 + switching) ** 2, 0))
+        # The highest voltage that the valves can make supplies the most, and the lowest absorbs the most.
+        low, high = (stations.modulation_limits.clip(0) * stations.link_limits).T / stations.modulation
+        ends = (_q_behind(stations.reactor, vm, self.power.real, inner).clip(-most, most) for inner in (high, low))
+        return next(ends), next(ends), r, switching
+
+    def _damped(self, q: Floats) -> Floats:
+        """A limit on modulation gives way as Q raises the voltage, so plain steps overshoot. This is a secant step."""
+        now = np.where(self.side != 0, [self.power.imag, q], np.nan)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gain = np.nan_to_num((self._last[1] - now[1]) / (now[0] - self._last[0]), posinf=0).clip(0, MAX_GAIN)
+        self._last = now
+        return self.power.imag + (q - self.power.imag) / (1 + gain)
 
     def _set(self, vm: Floats) -> None:
-        (least, most, r), net = self._limits(vm), self.net
-        q = np.select([self.side < 0, self.side > 0], [least, most], self.power.imag)
-        self.power = 2 * r * q**2 / (vm**2 + np.sqrt(np.maximum(vm**4 - 4 * (r * q) ** 2, 0))) + 1j * q
+        (least, most, r, switching), net = self._limits(vm), self.net
+        q = self._damped(np.select([self.side < 0, self.side > 0], [least, most], self.power.imag))
+        lost = r * q**2 + switching * vm**2
+        self.power = 2 * lost / (vm**2 + np.sqrt(np.maximum(vm**4 - 4 * r * lost, 0))) + 1j * q
         net.gen.loc[self.gens, "in_service"] = self.replaced & (self.side == 0)
         net.gen.loc[self.gens, "p_mw"] = -self.power.real * net.sn_mva
         net.shunt.loc[self.shunts, "in_service"] = self.replaced & (self.side != 0)
@@ -79,7 +101,7 @@ class _Compensators:
         vm = np.abs(_voltage(net, self.et, net))
         fed, vm = self.replaced & (vm > 0), np.where(vm > 0, vm, 1)
         self.power = drawn = np.where(fed, _drawn(net, self.gens, self.shunts), 0)
-        least, most, _ = self._limits(vm)
+        least, most, *_ = self._limits(vm)
         room = SETTLED * np.maximum(most - least, 1)
         self.side[(before == 0) & (drawn.imag < least - room)] = -1
         self.side[(before == 0) & (drawn.imag > most + room)] = 1

@@ -19,13 +19,19 @@ from pandapower_upgrade.tables.elements import DEVICES, voltage_limits
 from pandapower_upgrade.tables.schema import column, numbers
 
 Columns = dict[str, Any]
-OWN_COLUMNS = {"vsc": ("pl_mw", "i_ka", "modulation", "loading_percent"), "ssc": ("p_mw", "loading_percent")}
+OWN_COLUMNS = {
+    "vsc": ("pl_mw", "i_ka", "modulation", "loading_percent"),
+    "ssc": ("p_mw", "loading_percent", "modulation", "vm_internal_dc_pu"),
+}
 
 
 def evaluate(net: pandapowerNet, et: str, vm: Floats, power: Complexes, vm_dc: Any = 1.0) -> State:
     """The state of each station, from the voltages of its buses and the power that it draws."""
     stations = read_stations(net, et)
-    return follow(stations, vm**2, power.real, power.imag, vm_dc**2, Evaluated(stations))
+    state = follow(stations, vm**2, power.real, power.imag, vm_dc**2, Evaluated(stations))
+    if et == "ssc":
+        return follow(stations, vm**2, power.real, power.imag, stations.link_w(state.w), Evaluated(stations))
+    return state
 
 
 def device_columns(net: pandapowerNet, et: str, voltage: Complexes, power: Complexes, state: State | None) -> Columns:

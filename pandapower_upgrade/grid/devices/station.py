@@ -1,4 +1,4 @@
-"""The converter station: transformer, filter, phase reactor and valves. A STATCOM is one without a DC side.
+"""The converter station: transformer, filter, phase reactor and valves. A STATCOM is one without a DC grid.
 
 The chain is radial, so the branch-flow equations describe it exactly, without angles. All is in per unit.
 """
@@ -8,13 +8,12 @@ from __future__ import annotations
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Complexes, Floats
 from pandapower_upgrade.grid.circuit import HIGHEST_VM_PU, LOWEST_VM_PU
 from pandapower_upgrade.grid.devices.algebra import Affine, Statement
-from pandapower_upgrade.tables.elements import max_loading
+from pandapower_upgrade.tables.elements import DC_LINK, max_loading
 from pandapower_upgrade.tables.schema import column, numbers
 
 MODULATION = 2 * np.sqrt(2 / 3)  # peak phase voltage over half the DC voltage, if line and DC voltage are equal
@@ -43,6 +42,7 @@ class Stations(NamedTuple):
     vm_limits: Floats
     modulation_limits: Floats
     modulation: Floats  # when both voltages are 1 p.u.
+    link_limits: Floats  # (n, 2): on the voltage of a STATCOM's DC link
 
     @property
     def max_current(self) -> Floats:
@@ -55,6 +55,10 @@ class Stations(NamedTuple):
     def max_grid_current(self) -> Floats:
         return self.max_current + HIGHEST_VM_PU * np.abs(self.filter)
 
+    def link_w(self, w: Floats) -> Floats:
+        """The lowest squared voltage of a STATCOM's DC link from which the valves can make this one."""
+        return np.clip(w * (self.modulation / self.modulation_limits[:, 1]) ** 2, *self.link_limits.T**2)
+
     @property
     def scale(self) -> Floats:
         return np.where(np.isfinite(self.rating), 1, USUAL_REACTANCE_PU / (2 * HIGHEST_VM_PU)) * self.max_current
@@ -63,8 +67,12 @@ class Stations(NamedTuple):
 def read_stations(net: pandapowerNet, et: str) -> Stations:
     """All rows of `net.vsc` or `net.ssc`."""
     frame, mva = net[et], net.sn_mva
-    kv, own = numbers(net.bus.vn_kv.loc[frame.bus]), frame if et == "vsc" else pd.DataFrame(index=frame.index)
-    kv_dc = numbers(net.bus_dc.vn_kv.loc[frame.bus_dc]) if et == "vsc" else kv
+    kv, own = numbers(net.bus.vn_kv.loc[frame.bus]), frame if et == "vsc" else frame.filter(items=DC_LINK)
+    kv_dc = numbers(net.bus_dc.vn_kv.loc[frame.bus_dc]) if et == "vsc" else column(own, "vn_dc_kv")
+    lowest_link, highest_link = column(own, "min_vm_dc_pu"), column(own, "max_vm_dc_pu")
+    lowest_link = np.where(np.isnan(lowest_link), np.fmin(highest_link, 1), lowest_link)
+    highest_link = np.where(np.isnan(highest_link), np.fmax(lowest_link, 1), highest_link)
+    kv_dc = np.where(np.isnan(kv_dc), MODULATION * kv, kv_dc)
     ohm, ka = kv**2 / mva, mva / (np.sqrt(3) * kv)
 
     def limits(name: str, unit: float = 1.0) -> Floats:
@@ -87,6 +95,7 @@ def read_stations(net: pandapowerNet, et: str) -> Stations:
         vm_limits=limits("vm_pu"),
         modulation_limits=limits("modulation"),
         modulation=MODULATION * np.where(np.isnan(valve_kv := column(own, "vn_valve_kv")), kv, valve_kv) / kv_dc,
+        link_limits=np.column_stack([lowest_link, highest_link]),
     )
 
 
