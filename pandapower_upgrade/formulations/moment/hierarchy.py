@@ -6,6 +6,7 @@ import itertools
 import math
 import time
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,8 @@ from pandapower_upgrade.formulations.sdp import cliques
 from pandapower_upgrade.formulations.solve import polished
 from pandapower_upgrade.formulations.start import first_guess
 from pandapower_upgrade.grid.problem import Point, Problem
-from pandapower_upgrade.solvers.conic import SOLVED, Programme, Solver, triangle
-from pandapower_upgrade.solvers.model import Model, apply
+from pandapower_upgrade.solvers.conic import SOLVED, Solver, triangle
+from pandapower_upgrade.solvers.model import Model, apply, pick
 
 # The solver's work grows with the sixth power of a matrix's rows.
 MAX_NODES, MAX_ROWS, MAX_ORDER = 60, 70, 5
@@ -42,13 +43,25 @@ def lift(
     deadline, moments = time.monotonic() + limit_s, Moments(PolynomialOpf(problem, form), order, dense)
     if not moments.fits():
         return None
-    programme = moments.compile()
+    programme = moments.state().compile()
     solution = Solver(programme).solve(time_limit_s=deadline - time.monotonic())
     if solution.status != SOLVED:
         return Lifted(solution.bound, None, None)
     y = solution.x[programme.columns["moments"]]
     start = moments.start(y)._replace(objective=programme.value(solution.x))
     return Lifted(solution.bound, moments.rank(y), polished(problem, start, deadline - time.monotonic()))
+
+
+class LowestOrder:
+    """A formulation for a problem with line variables: the lowest order that can state its balances."""
+
+    def __init__(self, problem: Problem, form: str, dense: bool) -> None:
+        opf = PolynomialOpf(problem, form)
+        self.moments = Moments(opf, 2 if form == "pqv" and opf.binary else 1, dense)
+
+    @cached_property
+    def model(self) -> Model:
+        return self.moments.state()
 
 
 class Moments:
@@ -62,7 +75,9 @@ class Moments:
     def _sparse_cliques(self) -> list[tuple[int, ...]]:
         """The variables of each constraint lie together in one clique of a chordal graph."""
         opf = self.opf
-        supports = {p.support for p in (*opf.zero, *opf.nonnegative, *opf.demand, *(s for _, s in opf.within))}
+        supports = {
+            p.support for p in (*opf.zero, *opf.nonnegative, *opf.demand, *(s.power + s.weight for s in opf.within))
+        }
         pairs = sorted({pair for support in supports for pair in itertools.combinations(sorted(support), 2)})
         tail, head = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
         found = [tuple(clique.tolist()) for clique in cliques(len(opf.flips), tail, head)]
@@ -80,9 +95,15 @@ class Moments:
     def _is_odd(self, monomial: Monomial) -> bool:
         return sum(self.opf.flips[variable] for variable in monomial) % 2 == 1
 
+    def _reduced(self, monomial: Monomial) -> Monomial:
+        """Sorted, and with each binary variable at most once."""
+        binary = self.opf.binary
+        return tuple(sorted([*(v for v in monomial if v not in binary), *binary.intersection(monomial)]))
+
     def _bases(self, clique: tuple[int, ...], degree: int) -> list[list[Monomial]]:
         """The even monomials up to this degree, and the odd ones."""
         every = [m for power in range(degree + 1) for m in itertools.combinations_with_replacement(clique, power)]
+        every = [monomial for monomial in every if self._reduced(monomial) == monomial]
         return [[monomial for monomial in every if self._is_odd(monomial) == odd] for odd in (False, True)]
 
     def _home(self, polynomial: Polynomial) -> tuple[int, ...]:
@@ -90,8 +111,11 @@ class Moments:
         return max((clique for clique in self.cliques if support <= set(clique)), key=len)
 
     def _mean(self, polynomial: Polynomial, times: Monomial = (), factor: float = 1.0) -> dict[int, float]:
-        columns = (self._column.setdefault(tuple(sorted(m + times)), len(self._column)) for m in polynomial.terms)
-        return {column: factor * value for column, value in zip(columns, polynomial.terms.values(), strict=True)}
+        mean: dict[int, float] = {}
+        for monomial, value in polynomial.terms.items():
+            column = self._column.setdefault(self._reduced(monomial + times), len(self._column))
+            mean[column] = mean.get(column, 0.0) + factor * value
+        return mean
 
     def _usable(self, polynomials: list[Polynomial]) -> Iterator[Polynomial]:
         """Those that this order can express, each scaled to a largest coefficient of 1."""
@@ -106,7 +130,7 @@ class Moments:
 
     def _matrices(self) -> Iterator[list[dict[int, float]]]:
         """The triangles of the moment matrices, and of the localising matrix of each inequality."""
-        limits = [power.squared() * -1 + limit**2 for limit, power in self.opf.within]
+        limits = [weight * limit**2 - power.squared() for limit, weight, power in self.opf.within]
         inequalities = [(Polynomial([((), 1.0)]), clique) for clique in self.cliques]
         inequalities += [(p, self._home(p)) for p in self._usable([*self.opf.nonnegative, *limits])]
         for polynomial, clique in inequalities:
@@ -114,7 +138,8 @@ class Moments:
                 entries = zip(*triangle(len(basis)), strict=True)
                 yield [self._mean(polynomial, basis[column] + basis[row], weight) for column, row, weight in entries]
 
-    def compile(self) -> Programme:
+    def state(self) -> Model:
+        """Where branches have several states, the variable "z" holds the means of their weights, as in `Network`."""
         opf, model, costs = self.opf, Model(), self.opf.problem.costs
         cost = opf.cost + float(costs.constant.sum())
         for demand, linear, quadratic in zip(opf.demand, costs.linear.ravel(), costs.quadratic.ravel(), strict=True):
@@ -126,7 +151,9 @@ class Moments:
             "psd": [entry for matrix in matrices if len(matrix) > 1 for entry in matrix],
             "cost": [self._mean(cost)],
             "demand": [self._mean(demand) for demand in opf.demand],
-            "power": [self._mean(part, factor=1 / limit) for limit, power in opf.within for part in power.parts()],
+            "power": [self._mean(part, factor=1 / limit) for limit, _, power in opf.within for part in power.parts()],
+            "share": [self._mean(limit.weight) for limit in opf.within],
+            "weights": [self._mean(weight) for weight in opf.weights],
         }
         ones = np.ones(len(self._column) - 1)
         y = model.variable("moments", -ones, ones)
@@ -136,10 +163,16 @@ class Moments:
         model.nonnegative("inequalities", mean["nonnegative"])
         model.psd("matrices", mean["psd"], [math.isqrt(2 * len(m)) for m in matrices if len(m) > 1])
         if opf.within:
-            model.norm("max power", np.ones(len(opf.within)), [mean["power"][::2], mean["power"][1::2]])
+            model.norm("max power", mean["share"], [mean["power"][::2], mean["power"][1::2]])
         model.add_cost(mean["cost"])
         self._state_convex_costs(model, mean["demand"])
-        return model.compile()
+        if opf.problem.branch_piece is not None:
+            count, several = sum(map(len, opf.problem.pieces())), np.flatnonzero(opf.problem.alternatives()[0])
+            z = model.variable("z", np.zeros(count), np.ones(count))
+            model.zero(
+                "weights", apply(pick(several, count), z) - apply(pick(several, len(opf.weights)), mean["weights"])
+            )
+        return model
 
     def _matrix(self, rows: list[dict[int, float]]) -> sparse.csr_matrix:
         columns, values = [c for row in rows for c in row], [value for row in rows for value in row.values()]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -73,10 +74,19 @@ def has_polynomial_form(problem: Problem) -> bool:
     return not zip_terms(problem.circuit)[problem.circuit.units.active, :, 1:].any()
 
 
+class PowerLimit(NamedTuple):
+    """|power| ≤ limit · weight"""
+
+    limit: float
+    weight: Polynomial
+    power: Polynomial
+
+
 class PolynomialOpf:
     """In the form "pqv", powers are quadratic in the voltages. "iv" adds the current of each node as a variable.
 
-    Every variable lies between -1 and 1. Limits are wider by their tolerance.
+    Every variable lies between -1 and 1. Limits are wider by their tolerance. Branches may have several states,
+    and units may not. Each state then has a weight of 0 or 1, which is the line variable of Mareček et al.
     """
 
     def __init__(self, problem: Problem, form: str) -> None:
@@ -84,12 +94,14 @@ class PolynomialOpf:
         self.flips: list[bool] = []  # by variable: it changes its sign when all voltages do, which changes no cost
         self.zero: list[Polynomial] = []
         self.nonnegative: list[Polynomial] = []
-        self.within: list[tuple[float, Polynomial]] = []  # a limit on the magnitude of a complex power
+        self.binary: set[int] = set()  # the variables that equal their square
+        self.within: list[PowerLimit] = []
         self.cost = Polynomial()  # of the extensions
         self.voltage = [self._voltage(node) for node in range(problem.circuit.size)]
         self.w = [voltage.squared() for voltage in self.voltage]
         self._limit_voltages()
-        currents = self._state_branches()
+        self.weights = self._weights()
+        currents = self._state_branches(form)
         if form == "iv":
             currents = self._as_variables(currents)
         self._state_units([v * current.conj() for v, current in zip(self.voltage, currents, strict=True)])
@@ -126,23 +138,49 @@ class PolynomialOpf:
             if held[node] < nodes.min_vm[node] - TOLERANCE or held[node] > nodes.max_vm[node] + TOLERANCE:
                 self._between(self.w[node], nodes.min_vm[node] ** 2, nodes.max_vm[node] ** 2)
 
-    def _state_branches(self) -> list[Polynomial]:
+    def _weights(self) -> list[Polynomial]:
+        """By branch row. The first state of a branch has what the others leave."""
+        piece, weights = self.problem.pieces()[0], list[Polynomial]()
+        for count in np.bincount(piece).tolist():
+            others = [self._variable(1.0, flips=False) for _ in range(count - 1)]
+            self.binary.update(*(other.support for other in others))
+            self.zero += [one * other for one, other in itertools.combinations(others, 2)]
+            weights += [_polynomial(1.0) - sum(others), *others]
+        return weights
+
+    def _switched(self, row: int, side: int, closed: Polynomial) -> Polynomial:
+        """A variable for the current of a state, which is `closed` if it is chosen, and else 0. All is quadratic."""
+        weight, most = self.weights[row], self.ranges.current[row, side]
+        current = self._variable(most, flips=True) + self._variable(most, flips=True) * 1j
+        ends = end_nodes(self.problem.circuit)[row]
+        big_m = np.abs(self.problem.circuit.branches.y[row, 2 * side : 2 * side + 2]) @ self.ranges.max_vm[ends]
+        self.nonnegative.append(weight * most**2 - current.squared())
+        self.nonnegative.append((weight * -1 + 1) * big_m**2 - (current - closed).squared())
+        self.zero += (current - closed * weight).parts()
+        return current
+
+    def _state_branches(self, form: str) -> list[Polynomial]:
         """Limit the branches, and return the current that they take from each node."""
         circuit, branches = self.problem.circuit, self.problem.circuit.branches
         limits, leaving = end_limits(circuit) + TOLERANCE * branches.rating, [Polynomial()] * circuit.size
         for row, ends in enumerate(end_nodes(circuit)):
             tail, head = (self.voltage[node] for node in ends)
+            weight = self.weights[row]
             for side, (node, limit) in enumerate(zip(ends, limits[row], strict=True)):
-                current = tail * branches.y[row, 2 * side] + head * branches.y[row, 2 * side + 1]
+                closed = tail * branches.y[row, 2 * side] + head * branches.y[row, 2 * side + 1]
+                is_variable = form == "iv" and weight.degree and closed.terms
+                current = self._switched(row, side, closed) if is_variable else closed * weight
                 leaving[node] = leaving[node] + current
                 if np.isfinite(limit) and branches.by_power[row]:
-                    self.within.append((limit, self.voltage[node] * current.conj()))
+                    self.within.append(PowerLimit(limit, weight, self.voltage[node] * current.conj()))
                 elif np.isfinite(limit):
-                    self._between(current.squared(), -np.inf, limit**2)
+                    self.nonnegative.append(
+                        weight * limit**2 - (current.squared() if is_variable else closed.squared() * weight)
+                    )
             low, high = self.angles.limits[row] + [-TOLERANCE, TOLERANCE]
             if high - low < np.pi:
                 for sign, angle in ((1, low), (-1, high)):
-                    self.nonnegative.append((tail * head.conj() * (sign * np.exp(-1j * angle))).parts()[1])
+                    self.nonnegative.append((tail * head.conj() * (sign * np.exp(-1j * angle))).parts()[1] * weight)
         return leaving
 
     def _as_variables(self, currents: list[Polynomial]) -> list[Polynomial]:
