@@ -51,7 +51,7 @@ class Polar:
         self._columns = np.column_stack([self._node, other, size + self._node, size + other])
         limit = end_limits(circuit)[used] / self.power
         self._limited = np.flatnonzero(np.isfinite(limit))
-        self._per_limit = limit[self._limited] ** -2
+        self._per_limit, self.rated_ends = limit[self._limited] ** -2, len(self._limited)
         self._by_current = ~np.repeat(branches.by_power[:, None], 2, axis=1)[used][self._limited]
 
         terms = zip_terms(circuit).reshape(-1, 3)
@@ -107,7 +107,7 @@ class Polar:
         return value, np.append(np.zeros(2 * self.size), cost + curvature * others)
 
     def constraints(self, x: Floats) -> tuple[Floats, Floats, sparse.csr_matrix, sparse.csr_matrix]:
-        """The inequalities (≤ 0) and the equations, then their Jacobians. The balances of P and Q come first."""
+        """The inequalities (≤ 0) and the equations, then their Jacobians. Ratings and balances come first."""
         size, ends, at, (lifted, chain) = self.size, self._ends(x), self._limited, self._lift(x)
         below, zero, d_below, d_zero = self.rest.evaluate(lifted)
         rows, d_zero = np.append(self._node, size + self._node), d_zero @ chain

@@ -16,12 +16,14 @@ from pandapower_upgrade.operation.power_flow import Flow
 from pandapower_upgrade.policies import power_flow
 from pandapower_upgrade.policies.freedom import Free, positions
 from pandapower_upgrade.policies.hookspecs import hookimpl
+from pandapower_upgrade.policies.least_curtailment import Allowance, LeastCurtailment
 from pandapower_upgrade.policies.limits import Limits
 from pandapower_upgrade.tables.scenarios import Profile
 from pandapower_upgrade.tables.schema import numbers
 
 DEFAULT_ENERGY_SHARE = 0.03
 _CURTAILED: WeakKeyDictionary[Study, dict[Curtailment, Study]] = WeakKeyDictionary()
+_OPTIMISERS: WeakKeyDictionary[Study, dict[Curtailment, LeastCurtailment]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,18 @@ class Curtailment:
     `max_power_share` limits what a generator loses in any one scenario. `max_energy_share` limits what it loses over
     all scenarios, by their weights: only its peaks are cut, above a cap that would lose that share if it always
     applied. With neither, 3 % of the energy may be cut. `sgens` are the generators that can be cut; by default all.
+
+    With `by="opf"`, an optimal power flow decides in each scenario which generators are cut and how far. It cuts the
+    least energy in all, and `max_energy_share` limits what each generator really loses.
+
+    >>> print(Curtailment(max_energy_share=0.03, by="opf"))
+    curtailment of up to 3 % of energy by OPF
     """
 
     max_power_share: float | None = None
     max_energy_share: float | None = None
     sgens: Iterable[int] | None = None
+    by: str = "rule"
 
     _models_devices = True
 
@@ -44,6 +53,8 @@ class Curtailment:
         for name in ("max_power_share", "max_energy_share"):
             if (share := getattr(self, name)) is not None and not 0 <= numbers([share])[0] <= 1:
                 findings.add(f"argument {name}", None, "must lie between 0 and 1", "Give a share, as 0.03 for 3 %")
+        if self.by not in ("rule", "opf"):
+            findings.add("argument by", None, f"{self.by!r} is unknown", "Use 'rule' or 'opf'")
         findings.raise_any()
         if self.max_power_share is None and self.max_energy_share is None:
             object.__setattr__(self, "max_energy_share", DEFAULT_ENERGY_SHARE)
@@ -53,12 +64,16 @@ class Curtailment:
     def __str__(self) -> str:
         shares = [(self.max_power_share, "power"), (self.max_energy_share, "energy")]
         most = " and ".join(f"{100 * share:g} % of {what}" for share, what in shares if share is not None)
-        return f"curtailment of up to {most}" + (
-            "" if self.sgens is None else f" at sgen {listing(self.sgens) or None}"
-        )
+        where = "" if self.sgens is None else f" at sgen {listing(self.sgens) or None}"
+        return f"curtailment of up to {most}{where}{' by OPF' if self.by == 'opf' else ''}"
 
     @hookimpl
-    def upgrade_operate(self, net: pp.pandapowerNet, study: Study, case: int) -> bool:
+    def upgrade_operate(self, net: pp.pandapowerNet, study: Study, case: int, selected: Bools) -> bool:
+        if self.by == "opf":
+            optimiser, scaling = self._optimiser(study), numbers(net.sgen.scaling).copy()
+            scaling[optimiser.allowance.sgens] *= 1 - optimiser.shares(selected, np.array([case]))[:, 0]
+            net.sgen["scaling"] = scaling
+            return power_flow.upgrade_operate(net, study)
         try:
             runs = power_flow.upgrade_operate(net, study)
             if runs and Limits.of_net(study, case, net).hold(study.monitors.read(net)[:, None])[0]:
@@ -77,7 +92,13 @@ class Curtailment:
     def upgrade_prepare(self, study: Study) -> Callable[[Bools, Ints], Flow] | None:
         as_given, cut = power_flow.upgrade_prepare(study), power_flow.upgrade_prepare(self._cut(study))
         if as_given is None or cut is None:
+            if self.by == "opf":
+                findings, problem = Findings(), "curtailment by OPF does not model converters and FACTS"
+                findings.add("argument by", None, problem, "Use 'rule', or the policy 'opf'")
+                findings.raise_any(UnsupportedError)
             return None
+        if self.by == "opf":
+            return self._optimiser(study)
 
         def operate(selected: Bools, cases: Ints) -> Flow:
             flow = as_given(selected, cases)
@@ -89,12 +110,20 @@ class Curtailment:
 
     @hookimpl
     def upgrade_modes(self, study: Study) -> list[Study] | None:
-        return None if power_flow.uses_devices(study) else [study, self._cut(study)]
+        return None if power_flow.uses_devices(study) or self.by == "opf" else [study, self._cut(study)]
 
     def _cut(self, study: Study) -> Study:
         known = _CURTAILED.setdefault(study, {})
         if self not in known:
             known[self] = self._curtailed(study)
+        return known[self]
+
+    def _optimiser(self, study: Study) -> LeastCurtailment:
+        known = _OPTIMISERS.setdefault(study, {})
+        if self not in known:
+            known[self] = LeastCurtailment(
+                _scaled(study, study.scenarios.values(study.net, "sgen", "scaling")), self._allowance(study)
+            )
         return known[self]
 
     def _scaling(self, net: pp.pandapowerNet, study: Study, case: int) -> Floats:
@@ -105,6 +134,11 @@ class Curtailment:
 
     def _curtailed(self, study: Study) -> Study:
         """The study with every generator cut as far as allowed. P and Q fall together."""
+        allowance, scaling = self._allowance(study), study.scenarios.values(study.net, "sgen", "scaling")
+        scaling[allowance.sgens] *= 1 - allowance.most
+        return _scaled(study, scaling)
+
+    def _allowance(self, study: Study) -> Allowance:
         findings, resized = Findings(), {"p_mw", "scaling"}
         options = [e.option for e in study.options.edits if e.et == "sgen" and not resized.isdisjoint(e.values)]
         problem, remedy = (
@@ -115,18 +149,26 @@ class Curtailment:
         findings.raise_any(UnsupportedError)
 
         scaling = study.scenarios.values(study.net, "sgen", "scaling")
-        rows = positions(study.net, "sgen", self.sgens, "is to be curtailed, but does not exist")
+        rows = np.unique(positions(study.net, "sgen", self.sgens, "is to be curtailed, but does not exist"))
         power = (study.scenarios.values(study.net, "sgen", "p_mw")[rows] * scaling[rows]).clip(0)
         if ("sgen", "in_service") in study.scenarios.profiles:
             running = study.scenarios.values(study.net, "sgen", "in_service")[rows]
             power *= np.where(running.any(axis=1, keepdims=True), running, 1)
         floor = power * (1 - (1 if self.max_power_share is None else self.max_power_share))
+        weights, energy = study.scenarios.weights, np.full(len(rows), np.inf)
         if self.max_energy_share is not None:
-            caps = [_cap(series, study.scenarios.weights, self.max_energy_share) for series in power]
-            floor = np.maximum(floor, np.minimum(power, np.reshape(caps, (-1, 1))))
-        scaling[rows] *= np.divide(floor, power, out=np.ones_like(power), where=power > 0)
-        profiles = study.scenarios.profiles | {("sgen", "scaling"): Profile(np.arange(len(scaling)), scaling, True)}
-        return study.with_scenarios(replace(study.scenarios, profiles=profiles))
+            energy = self.max_energy_share * power @ weights
+            if self.by == "opf":  # all of it could go in one scenario
+                floor = np.maximum(floor, power - energy[:, None] / np.maximum(weights, 1e-100))
+            else:
+                caps = [_cap(series, weights, self.max_energy_share) for series in power]
+                floor = np.maximum(floor, np.minimum(power, np.reshape(caps, (-1, 1))))
+        return Allowance(rows, power, 1 - np.divide(floor, power, out=np.ones_like(power), where=power > 0), energy)
+
+
+def _scaled(study: Study, scaling: Floats) -> Study:
+    profiles = study.scenarios.profiles | {("sgen", "scaling"): Profile(np.arange(len(scaling)), scaling, True)}
+    return study.with_scenarios(replace(study.scenarios, profiles=profiles))
 
 
 def _cap(power: Floats, weights: Floats, share: float) -> float:

@@ -1,4 +1,4 @@
-"""The policies that redispatch within the net's OPF limits: the AC optimal power flow, and its relaxation alone."""
+"""The policies that redispatch within the net's OPF limits: AC optimal power flows, and a relaxation alone."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import numpy as np
 import pandapower as pp
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.formulations.feasibility import loadings
+from pandapower_upgrade.formulations.feasibility import distance, loadings
+from pandapower_upgrade.formulations.soft import least_violating
 from pandapower_upgrade.formulations.solve import elastic, solve_ac, solve_convex
 from pandapower_upgrade.grid.devices.model import has_devices
 from pandapower_upgrade.grid.devices.power_flow import freeze_devices
@@ -57,6 +58,13 @@ def ac_dispatch(problem: Problem, relaxation: str) -> Dispatch:
     return Dispatch(problem, None)
 
 
+def soft_dispatch(problem: Problem, relaxation: str) -> Dispatch:
+    """The point may pass limits. Only where the solver reaches no optimum is a relaxation asked."""
+    if (point := least_violating(problem)) is not None:
+        return Dispatch(problem, point)
+    return Dispatch(problem, None, relaxed_dispatch(problem, relaxation).ruled_out)
+
+
 def run_at(net: pp.pandapowerNet, problem: Problem, point: Point) -> bool:
     """pandapower's power flow on the set points of this point, which it writes into the net. False if it diverges."""
     write_set_points(net, set_points(net, problem, point))
@@ -81,15 +89,18 @@ class _Dispatcher:
     dispatches = True
 
     def __init__(self, study: Study, relaxation: str, solve: Callable[[Problem, str], Dispatch]) -> None:
-        self.study, self.relaxation, self.solve, self.verifies = study, relaxation, solve, solve is ac_dispatch
+        self.study, self.relaxation, self.solve, self.verifies = study, relaxation, solve, solve is not relaxed_dispatch
 
     def __call__(self, selected: Bools, cases: Ints) -> Flow:
         found = [self.solve(read_problem(self.study, case, selected), self.relaxation) for case in cases.tolist()]
         values = np.column_stack([self._values(dispatch) for dispatch in found])
-        if not self.verifies:  # a relaxed point keeps the limits only as well as its solver does
-            limits = Limits.of(self.study, cases[0], selected)
-            values = values.clip(limits.lower[:, None], limits.upper[:, None])
+        limits = Limits.of(self.study, cases[0], selected)
         solved = np.array([dispatch.point is not None for dispatch in found])
+        if not self.verifies:  # a relaxed point keeps the limits only as well as its solver does
+            values = values.clip(limits.lower[:, None], limits.upper[:, None])
+        elif self.solve is soft_dispatch:  # a limit without a monitor, as a generator's own, must not pass unseen
+            passes = [point is not None and not distance(problem, point).feasible for problem, point, _ in found]
+            solved &= ~(limits.hold(values) & passes)
         return Flow(values, solved, ~solved & ~np.array([dispatch.ruled_out for dispatch in found]))
 
     def _values(self, dispatch: Dispatch) -> Floats:
@@ -111,6 +122,17 @@ class OptimalPowerFlow:
     @hookimpl
     def upgrade_operate(self, net: pp.pandapowerNet, study: Study, case: int, selected: Bools) -> bool:
         problem, point, _ = ac_dispatch(read_problem(study, case, selected), "soc")
+        return point is not None and run_at(net, problem, point)
+
+
+class SoftOptimalPowerFlow:
+    @hookimpl
+    def upgrade_prepare(self, study: Study, relaxation: str) -> _Dispatcher:
+        return _Dispatcher(study, relaxation, soft_dispatch)
+
+    @hookimpl
+    def upgrade_operate(self, net: pp.pandapowerNet, study: Study, case: int, selected: Bools) -> bool:
+        point = least_violating(problem := read_problem(study, case, selected))
         return point is not None and run_at(net, problem, point)
 
 

@@ -20,6 +20,7 @@ BUILT_IN = {
     "controllers": "controllers",
     "curtailment": "curtailment:Curtailment",
     "opf": "optimal:OptimalPowerFlow",
+    "soft_opf": "optimal:SoftOptimalPowerFlow",
     "none": "optimal:RelaxationAlone",
 }
 HOOKS = [name for name in vars(hookspecs) if name.startswith("upgrade_")]

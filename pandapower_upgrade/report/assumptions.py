@@ -25,6 +25,7 @@ POLICIES = {
     "power_flow": "Every set point stays as the scenario gives it.",
     "controllers": "The net's controllers act in each scenario.",
     "opf": "An optimal power flow dispatches each scenario.",
+    "soft_opf": "An optimal power flow dispatches each scenario, with the least generation.",
     "curtailment": "Generators are cut where a scenario would break a limit.",
     "none": "Any operation is allowed, so the result is only a bound. The pictures show a plain power flow.",
 }
