@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,25 @@ from pandapower.control.controller.DERController import QModels
 from pandapower_upgrade.grid.circuit import TOLERANCE
 from pandapower_upgrade.grid.devices.power_flow import run_power_flow
 from pandapower_upgrade.grid.devices.results import device_excess
+from pandapower_upgrade.grid.regulators.controls import controls_of
+from pandapower_upgrade.grid.regulators.reading import number
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.policies import power_flow
 from pandapower_upgrade.policies.freedom import Free
 from pandapower_upgrade.policies.hookspecs import hookimpl
+from pandapower_upgrade.tables.controllers import CONTROLLER, copied
+from pandapower_upgrade.tables.inverters import CosPhiOfP, QOfU
 from pandapower_upgrade.tables.schema import column
 
 # What a time series leaves behind in a controller, and would write over the scenario.
 _MEMORY = ("p_series_mw", "q_series_mvar", "target_p_mw", "target_q_mvar")
-_BLIND_TO_VOLTAGE = (QModels.QModelCosphiP, QModels.QModelCosphiPQ, QModels.QModelCosphiPCurve, QModels.QModelConstQ)
+_BLIND_TO_VOLTAGE = (
+    QModels.QModelCosphiP,
+    QModels.QModelCosphiPQ,
+    QModels.QModelCosphiPCurve,
+    QModels.QModelConstQ,
+    CosPhiOfP,
+)
 _models_devices = True
 
 
@@ -32,7 +41,8 @@ def _active(net: pp.pandapowerNet) -> list[Any]:
 @hookimpl
 def upgrade_operate(net: pp.pandapowerNet, study: Study) -> bool:
     """Controllers end elsewhere from another start, so each scenario gets fresh ones."""
-    net.controller["object"] = [copy.deepcopy(controller) for controller in net.controller.object]
+    net.controller["object"] = [copied(controller) for controller in net.controller.object]
+    net.controller["initial_run"] = True  # after a time series, a ConstControl would not ask for any power flow
     for controller in _active(net):
         for name in _MEMORY:
             vars(controller).pop(name, None)
@@ -51,26 +61,35 @@ def _run_with_devices(net: pp.pandapowerNet, **_: Any) -> None:
 
 
 @hookimpl
-def upgrade_declare(net: pp.pandapowerNet) -> list[Free] | None:
-    declared = [_freedom_of(controller, net) for controller in _active(net)]
-    return None if None in declared else [free for frees in declared for free in frees or []]
+def upgrade_declare(net: pp.pandapowerNet, study: Study) -> list[Free] | None:
+    """It covers every plan: a controller that an option switches on may act, and one that it switches off need not."""
+    declared: list[Free] = []
+    for one in controls_of(study).acting:
+        if (frees := _freedom_of(one.controller, net, study)) is None:
+            return None
+        declared += frees
+        if type(one.controller) is control.DERController and (CONTROLLER, one.row) in study.options.sites:
+            et, index = one.controller.element, one.controller.element_index
+            q_mvar = column(net[et].loc[index], "q_mvar")
+            declared.append(Free(et, "q_mvar", index, q_mvar, q_mvar))
+    return declared
 
 
 @hookimpl
 def upgrade_prepare(study: Study) -> Any:
-    return None if _active(study.net) else power_flow.upgrade_prepare(study)
+    return None if controls_of(study).acting else power_flow.upgrade_prepare(study)
 
 
 @hookimpl
 def upgrade_modes(study: Study) -> list[Study] | None:
-    return None if _active(study.net) else power_flow.upgrade_modes(study)
+    return None if controls_of(study).acting else power_flow.upgrade_modes(study)
 
 
-def _freedom_of(controller: Any, net: pp.pandapowerNet) -> list[Free] | None:
+def _freedom_of(controller: Any, net: pp.pandapowerNet, study: Study) -> list[Free] | None:
     """None for a controller that we do not know. A subclass may do anything, so types must match exactly."""
     kind = type(controller)
-    if kind is control.ConstControl:
-        return []
+    if kind is control.DiscreteTapControl and _may_overshoot(controller, net, study):
+        return None
     if kind is control.DiscreteTapControl or (kind is control.ContinuousTapControl and controller.check_tap_bounds):
         return [Free(controller.element, "tap_pos", controller.element_index)]
     if kind is control.DiscreteShuntController and controller.check_step_bounds:
@@ -83,6 +102,15 @@ def _freedom_of(controller: Any, net: pp.pandapowerNet) -> list[Free] | None:
     return _inverter_freedom(controller, net) if kind is control.DERController else None
 
 
+def _may_overshoot(controller: Any, net: pp.pandapowerNet, study: Study) -> bool:
+    """From a fractional position, whole steps lead past the end of the range."""
+    et, frame = controller.element, net[controller.element]
+    rows = frame.index.get_indexer(np.atleast_1d(controller.element_index)).tolist()
+    offered = [study.options.edits[edit].values for row in rows for edit in study.options.sites.get((et, row), ())]
+    states = [*(frame.iloc[row] for row in rows), *offered]
+    return any(number(cells.get(name)) % 1 > 0 for cells in states for name in ("tap_pos", "tap_min", "tap_max"))
+
+
 def _inverter_freedom(controller: Any, net: pp.pandapowerNet) -> list[Free]:
     rows, model = net[controller.element].loc[controller.element_index], controller.q_model
     p_mw, q_mvar, sn_mva = column(rows, "p_mw"), column(rows, "q_mvar"), np.asarray(controller.sn_mva, dtype=float)
@@ -90,7 +118,7 @@ def _inverter_freedom(controller: Any, net: pp.pandapowerNet) -> list[Free]:
     if controller.pqv_area is None:
         if model is None:
             low = high = q_mvar
-        elif type(model) is QModels.QModelQVCurve:
+        elif type(model) in (QModels.QModelQVCurve, QOfU):
             low, high = min(model.qv_curve.q_points_pu) * sn_mva, max(model.qv_curve.q_points_pu) * sn_mva
         elif type(model) in _BLIND_TO_VOLTAGE:
             low = high = np.asarray(model.step(vm_pu=np.ones(len(rows)), p_pu=p_mw.clip(0) / sn_mva)) * sn_mva

@@ -16,6 +16,7 @@ from pandapower_upgrade.io.writing import write_atomically
 from pandapower_upgrade.results import summary
 from pandapower_upgrade.results.fingerprint import fingerprint
 from pandapower_upgrade.results.summary import amount
+from pandapower_upgrade.tables import controllers
 from pandapower_upgrade.tables.catalogue import with_standard_types
 from pandapower_upgrade.tables.edits import Edit, apply_edits, check_changes
 
@@ -86,9 +87,11 @@ class Plan:
         if fingerprint(net) != self._fingerprint or any(c.element not in net[c.et].index for c in self._changes):
             raise bad_argument("net", "is not the grid that this plan was made for", "Plan this net again")
         findings = Findings()
-        for et, _, values in self._changes:  # a saved plan may have been edited
+        for et, element, values in self._changes:  # a saved plan may have been edited
             if given := {name: value for name, value in values.items() if name != "std_type" and pd.notna(value)}:
                 check_changes(net, et, given, findings)
+            if et == controllers.CONTROLLER and not findings:
+                controllers.check_fit(net, net[et].index.get_loc(element), values, findings)
         findings.raise_any()
 
     def _headline(self) -> str:
@@ -152,8 +155,10 @@ def _is_built(net: pandapowerNet, change: Change) -> bool:
     frame = net[change.et]
     if change.element not in frame.index:
         return False
-    row = frame.loc[change.element]
-    return all(name in frame and _same(row[name], value) for name, value in change.values.items())
+    row = frame.loc[change.element].to_dict()
+    if change.et == controllers.CONTROLLER:
+        row |= {name: controllers.set_point_of(net, change.element, name) for name in controllers.SET_POINTS}
+    return all(name in row and _same(row[name], value) for name, value in change.values.items())
 
 
 def _same(cell: Any, value: Any) -> bool:

@@ -14,9 +14,10 @@ from pandapower_upgrade.errors import PathLike, bad_file
 from pandapower_upgrade.io import source
 from pandapower_upgrade.policies.verdict import KINDS
 from pandapower_upgrade.results.plan import Change, Plan
+from pandapower_upgrade.tables.controllers import CONTROLLER
 from pandapower_upgrade.tables.elements import RULES
 
-FORMAT, FORMAT_VERSION = "pandapower-upgrade plan", 1
+FORMAT, FORMAT_VERSION = "pandapower-upgrade plan", 2
 MAX_BYTES = 500 * 10**6
 STATUSES = ("optimal", "feasible", "infeasible", "unknown", "bound")
 Rule = Callable[[Any], bool]
@@ -43,7 +44,7 @@ def _optional(rule: Rule) -> Rule:
 
 
 def _table(value: Any) -> bool:
-    return _text(value) and value in RULES
+    return _text(value) and value in (*RULES, CONTROLLER)
 
 
 def _kind(value: Any) -> bool:
@@ -95,8 +96,17 @@ def _plain(value: Any) -> Any:
     return value if _scalar(value) else str(value)
 
 
+def _version(plan: Plan) -> int:
+    """The oldest format that holds all of this plan, so that an older release opens what it can understand."""
+    needs_second = [
+        any(change.et == CONTROLLER for change in plan._changes) or (plan.selected.et == CONTROLLER).any(),
+        (plan.violations.kind == "unsettled").any(),
+    ]
+    return 2 if any(needs_second) else 1
+
+
 def as_json(plan: Plan) -> str:
-    content = {"format": FORMAT, "format_version": FORMAT_VERSION, "fingerprint": plan._fingerprint}
+    content = {"format": FORMAT, "format_version": _version(plan), "fingerprint": plan._fingerprint}
     content |= {name: getattr(plan, name) for name in _FIELDS if name != "fingerprint"}
     content |= {
         "measures": plan.selected.rename_axis("option").reset_index().to_dict("records"),

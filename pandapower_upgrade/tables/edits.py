@@ -13,7 +13,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.errors import Findings
-from pandapower_upgrade.tables import elements
+from pandapower_upgrade.tables import controllers, elements
+from pandapower_upgrade.tables.controllers import CONTROLLER, SET_POINTS
 from pandapower_upgrade.tables.keys import KEY
 from pandapower_upgrade.tables.schema import numbers
 
@@ -30,10 +31,18 @@ class Edit(NamedTuple):
     values: Mapping[str, Any]  # with a standard type spelt out
 
 
+def check_editable(et: Any, findings: Findings) -> bool:
+    """Whether options may edit this table."""
+    return (isinstance(et, str) and et == CONTROLLER) or elements.check_table_name(et, findings)
+
+
 def check_changes(net: pandapowerNet, et: str, changes: Mapping[str, Any], findings: Findings) -> None:
     """Add a finding for each change that names no column, or gives it an impossible value."""
     if not changes:
         findings.add(f"net.{et}", None, "the option changes nothing", "Name a column and its new value, as parallel=2")
+    if et == CONTROLLER:
+        controllers.check_values(changes, findings)
+        return
     for name, value in changes.items():
         if not elements.check_column_name(net, et, name, findings):
             continue
@@ -59,7 +68,7 @@ def _lacks(net: pandapowerNet, et: str, name: str, value: Any) -> str | None:
 
 def spell_out(net: pandapowerNet, et: str, row: int, changes: Mapping[str, Any]) -> Mapping[str, Any]:
     """The value of every column that the changes touch. Only for transformers does it depend on the row."""
-    if "std_type" not in changes:
+    if "std_type" not in changes or et == CONTROLLER:
         return changes
     frame = net[et]
     values = {name: value for name, value in net.std_types[et][changes["std_type"]].items() if name in frame}
@@ -86,7 +95,12 @@ def apply_edits(net: pandapowerNet, edits: Iterable[Edit]) -> None:
     cells: dict[tuple[str, str], dict[int, Any]] = defaultdict(dict)
     for edit in edits:
         for name, value in edit.values.items():
-            cells[edit.et, name][edit.row] = value
+            if edit.et != CONTROLLER or name not in SET_POINTS:
+                cells[edit.et, name][edit.row] = value
+        if edit.et == CONTROLLER:
+            objects = net.controller.object.to_numpy(object, copy=True)
+            objects[edit.row] = controllers.with_set_points(objects[edit.row], edit.values)
+            net.controller["object"] = objects
     for (et, name), values in cells.items():
         set_cells(net[et], name, list(values), list(values.values()))
 

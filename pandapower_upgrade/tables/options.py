@@ -16,9 +16,8 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.errors import Findings, bad_argument
-from pandapower_upgrade.tables import keys, schema
-from pandapower_upgrade.tables.edits import Edit, check_changes, describe, spell_out
-from pandapower_upgrade.tables.elements import check_table_name
+from pandapower_upgrade.tables import controllers, keys, schema
+from pandapower_upgrade.tables.edits import Edit, check_changes, check_editable, describe, spell_out
 
 COST_RULE = "must be a finite number of at least 0"
 
@@ -135,7 +134,7 @@ def resolve(net: pandapowerNet, offers: Sequence[Offer]) -> Options:
     for option, offer in enumerate(offers):
         touched = set()
         for et, element, given in offer.edits:
-            if not check_table_name(et, findings):
+            if not check_editable(et, findings):
                 continue
             if et not in rows:
                 rows[et] = {index: row for row, index in enumerate(net[et].index)}
@@ -157,8 +156,18 @@ def resolve(net: pandapowerNet, offers: Sequence[Offer]) -> Options:
     for et, priced in bad_cost.items():
         findings.add_rows(f"option for net.{et}", priced, "cost", COST_RULE, "Give the option's price")
     Findings(dict.fromkeys(findings)).raise_any()
+    _check_controllers(net, edits, findings)
+    findings.raise_any()
     names = [None if offer.name is None else str(offer.name) for offer in offers]
     return Options(pd.RangeIndex(len(offers)), names, cost, _spelt_out(net, edits))
+
+
+def _check_controllers(
+    net: pandapowerNet, edits: Sequence[tuple[int, str, int, Mapping[str, Any]]], findings: Findings
+) -> None:
+    for _, et, row, changes in edits:
+        if et == controllers.CONTROLLER:
+            controllers.check_fit(net, row, changes, findings)
 
 
 def _spelt_out(net: pandapowerNet, edits: Sequence[tuple[int, str, int, Mapping[str, Any]]]) -> list[Edit]:
@@ -211,7 +220,7 @@ def read_options(net: pandapowerNet, findings: Findings) -> Options:
     resolved = []
     ets, texts = edits.et.to_numpy(), edits.changes.to_numpy()
     for et in dict.fromkeys(ets[owner >= 0]):
-        if not check_table_name(et, findings):
+        if not check_editable(et, findings):
             continue
         mine = np.flatnonzero((ets == et) & (owner >= 0))
         rows = keys.find_elements(net, et, edits.element_key.to_numpy()[mine])
@@ -224,6 +233,7 @@ def read_options(net: pandapowerNet, findings: Findings) -> Options:
             for option, row, text in zip(owner[mine].tolist(), rows.tolist(), texts[mine], strict=True)
             if row >= 0 and (changes := parsed[text]) is not None
         ]
+    _check_controllers(net, resolved, findings)
     resolved.sort(key=lambda edit: edit[0])
     names = [None if pd.isna(name) else str(name) for name in stored.name.tolist()]
     return Options(stored.index, names, cost, _spelt_out(net, resolved))

@@ -57,7 +57,7 @@ def test_it_applies_once_and_only_to_its_own_net(feeder, path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda content: content.update(format_version=2), "format version 2.*Install a newer pandapower-upgrade"),
+        (lambda content: content.update(format_version=3), "format version 3.*Install a newer pandapower-upgrade"),
         (lambda content: content.update(format_version="1"), "format_version is missing or damaged"),
         (lambda content: content.pop("format"), "no saved plan"),
         (lambda content: content["measures"][0].update(cost=1), "not the sum"),
