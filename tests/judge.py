@@ -1,4 +1,4 @@
-"""Brute force on pandapower's own power flow. It judges with no code of the package."""
+"""Brute force on pandapower's own power flow. It judges with no code of the package, which it only calls."""
 
 import copy
 from itertools import product
@@ -7,6 +7,10 @@ import numpy as np
 import pandapower as pp
 import pytest
 from pandapower.toolbox import nets_equal
+
+from pandapower_upgrade.search.tuning import Tuning
+from pandapower_upgrade.workflows.planner import plan_with
+from pandapower_upgrade.workflows.settings import Settings
 
 TOLERANCE = 1e-6
 
@@ -75,12 +79,12 @@ def cheapest(problem, test=holds):
     return next((cost(problem, chosen) for chosen in selections(problem) if works(problem, chosen, test)), None)
 
 
-def assert_matches_brute_force(problem, test=holds, prepare=None, **settings):
+def assert_matches_brute_force(problem, test=holds, prepare=None, tuning=None, **settings):
     net = problem.build()
     if prepare:
         prepare(net)
     before = copy.deepcopy(net)
-    plan, expected = pp.upgrade.plan(net, gap=0, **settings), cheapest(problem, test)
+    plan, expected = plan_with(net, Settings(gap=0, **settings), tuning or Tuning()), cheapest(problem, test)
     assert nets_equal(before, net, exclude_elms=["res_upgrade_option", "controller"])
     if expected is None:
         assert plan.status == "infeasible"

@@ -8,15 +8,17 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest.mock import patch
 
+from pandapower_upgrade.search.tuning import Tuning
+
 PACKAGE = "pandapower_upgrade"
 PROOFS = {
-    "radial cuts": "proofs.radial.cuts.RadialCuts.separate",
-    "cuts by parts": "proofs.radial.cuts.RadialCuts.split",
-    "master by parts": "proofs.radial.district.District.step",
-    "conic cuts": "proofs.conic.ConicCuts.separate",
+    "radial cuts": "proofs.radial.cuts.RadialCuts._cut",
+    "cuts by parts": "proofs.radial.cuts.RadialCuts._signal_row",
+    "master by parts": "proofs.by_parts.BoundByParts._visit",
+    "conic cuts": "proofs.conic.ConicCuts.separate_at",
     "Kirchhoff's laws": "proofs.loops.kirchhoff.Kirchhoff.follow",
     "integer master": "search.master.Master.solve",
-    "tree": "workflows.tree.Tree.step",
+    "tree": "search.tree.Tree.step",
 }
 
 
@@ -24,12 +26,9 @@ PROOFS = {
 def watched_search(by_parts: bool = False) -> Iterator[set[str]]:
     """Gives the names of the proofs that have been reached."""
     reached: set[str] = set()
-    constants = {"workflows.general.QUICK_PROOF": 0, "workflows.general.ENUMERATION_STEP": 0}
-    if by_parts:
-        constants["workflows.radial.LARGE"] = 0
+    tuning = Tuning(quick_proof=0, enumeration_step=0, **({"many_nodes": 0} if by_parts else {}))
     with ExitStack() as stack:
-        for path, value in constants.items():
-            stack.enter_context(patch(f"{PACKAGE}.{path}", value))
+        stack.enter_context(patch(f"{PACKAGE}.workflows.planner.Tuning", lambda: tuning))
         for name, path in PROOFS.items():
             original = pkgutil.resolve_name(f"{PACKAGE}.{path}")
             stack.enter_context(patch(f"{PACKAGE}.{path}", _noting(original, name, reached)))

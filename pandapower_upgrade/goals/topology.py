@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.search.master import Block, Master
+from pandapower_upgrade.search.master import Master
+from pandapower_upgrade.search.rows import Block
 from pandapower_upgrade.search.rules import Rules
 from pandapower_upgrade.solvers.model import pick
 

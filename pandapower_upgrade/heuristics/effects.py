@@ -1,4 +1,4 @@
-"""What each option does to each limit, measured with the power flow, as guides for the master."""
+"""What each option does to each limit, measured with the power flow, as estimates for the master."""
 
 from __future__ import annotations
 
@@ -10,13 +10,13 @@ from pandapower_upgrade.operation.power_flow import PowerFlow, PowerFlows
 from pandapower_upgrade.policies.limits import Limits
 from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.search.choices import Choices
-from pandapower_upgrade.search.master import Cut
+from pandapower_upgrade.search.rows import Cut
 
-NEAR_VM_PU, NEAR_LOADING = 0.005, 0.15  # limits this close get a guide too
-MAX_GUIDES = 150  # for each case
+NEAR_VM_PU, NEAR_LOADING = 0.005, 0.15  # limits this close get an estimate too
+MAX_ESTIMATES = 150  # for each case
 TRIALS_AT_ONCE = 256
 STRESSES = (1.0, 0.9, 0.8, 0.7, 0.55, 0.4, 0.2)
-FAINT = 5e-3  # effects below this share of a guide's largest are left out, to keep it sparse
+FAINT = 5e-3  # effects below this share of an estimate's largest are left out, to keep it sparse
 
 
 class Effects:
@@ -26,11 +26,11 @@ class Effects:
         self.policy, self.study, self.choices, self.progress = policy, policy.study, choices, progress
         self.flows = PowerFlows(self.study)
 
-    def guides(self, selected: Bools, cases: Ints, near: bool) -> list[Cut]:
+    def estimates(self, selected: Bools, cases: Ints, near: bool) -> list[Cut]:
         """One for each limit that is broken in these cases, and with `near` for each that nearly is."""
-        return [guide for case in cases.tolist() for guide in self._guides(selected, case, near)]
+        return [estimate for case in cases.tolist() for estimate in self._estimates(selected, case, near)]
 
-    def _guides(self, selected: Bools, case: int, near: bool) -> list[Cut]:
+    def _estimates(self, selected: Bools, case: int, near: bool) -> list[Cut]:
         flow, limits, one = self.flows.of(case), Limits.of(self.study, case, selected), np.array([case])
         # A grid with no solution is relieved until it has one; what helps there is likely to help in full.
         stress, base = next(
@@ -43,7 +43,7 @@ class Effects:
         scale = np.where(np.arange(len(actual)) < len(limits.needed), NEAR_VM_PU, NEAR_LOADING)
         excess = np.concatenate([actual - limits.upper, limits.lower - actual])
         urgency = np.nan_to_num(excess / np.tile(scale, 2), nan=-np.inf)
-        rows = np.argsort(-urgency, kind="stable")[:MAX_GUIDES]
+        rows = np.argsort(-urgency, kind="stable")[:MAX_ESTIMATES]
         rows = rows[urgency[rows] > (-1 if near else 0)]
         if not len(rows):
             return []

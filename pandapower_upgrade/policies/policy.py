@@ -61,7 +61,7 @@ class Operator:
     def flow_on_nets(self, selected: Bools, cases: Ints) -> Flow:
         flow = Flow(np.full((len(self.study.monitors), len(cases)), np.nan), np.zeros(len(cases), dtype=bool))
         for lane, case in enumerate(cases.tolist()):
-            if self._operate(net := self.study.net_in(case, selected), case, selected):
+            if self.operate(net := self.study.net_in(case, selected), case, selected):
                 flow.solved[lane], flow.values[:, lane] = True, self.study.monitors.read(net)
         return flow
 
@@ -73,7 +73,8 @@ class Operator:
             raise SolverError(f"The plugin {self.plugins.name!r} must return a list of Free from upgrade_declare.")
         return freedom.ranges(net, found)
 
-    def _operate(self, net: pandapowerNet, case: int, selected: Bools) -> bool:
+    def operate(self, net: pandapowerNet, case: int, selected: Bools) -> bool | None:
+        """Whether there is an operating point. None if a solver gave up, which leaves that open."""
         allowed = None if self.fast else self.declared(net, case)
         before = {} if allowed is None else freedom.snapshot(net)
         # A few confirmations take less time than pandapower's compiling. lightsim2grid rejects some valid nets.
@@ -84,7 +85,7 @@ class Operator:
                 "upgrade_operate", NO_OPERATING_POINT, net=net, study=self.study, case=case, selected=selected
             )
         except NO_OPERATING_POINT:
-            return False
+            return None
         if isinstance(answer, bool | np.bool_) and not answer:
             return False
         if not net.res_bus.vm_pu.notna().any():
@@ -130,6 +131,13 @@ class Policy:
     def confirm(self, selected: Bools, cases: Ints) -> Verdict:
         """The same on real pandapower nets."""
         return _joined([self.operator.confirm((selected, chunk)) for chunk in self._chunks(cases, fast=False)])
+
+    def rules_out(self, selected: Bools, unsolved: Ints) -> bool:
+        """Whether one of these cases lacks an operating point by proof or by the policy's word, not for divergence."""
+        if self.operator.fast is not None:
+            return self.operator.dispatches and len(unsolved) > 0
+        nets = ((self.study.net_in(case, selected), case) for case in unsolved.tolist())
+        return any(self.operator.operate(net, case, selected) is False for net, case in nets)
 
     def flows(self, selected: Bools, scenarios: Ints | None = None) -> Iterator[tuple[Ints, Flow]]:
         """The operating points, a few scenarios at a time. By default those of the intact grid."""

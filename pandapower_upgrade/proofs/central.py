@@ -7,8 +7,9 @@ from scipy import sparse
 
 from pandapower_upgrade.arrays import Bools
 from pandapower_upgrade.formulations.joining import Part, joined
+from pandapower_upgrade.goals.on_grid import state_columns
 from pandapower_upgrade.policies.policy import Policy
-from pandapower_upgrade.proofs.conic import ProgrammeOf, programmes, state_columns
+from pandapower_upgrade.proofs.conic import ProgrammeOf, programmes
 from pandapower_upgrade.search.master import Master, Relaxed
 from pandapower_upgrade.solvers.conic import FAILED, Programme, Solver
 from pandapower_upgrade.solvers.model import Model, apply
@@ -17,10 +18,10 @@ from pandapower_upgrade.solvers.model import Model, apply
 class Central:
     def __init__(self, policy: Policy, master: Master, relaxation: str | ProgrammeOf) -> None:
         self.study, self.master, self.programme_of = policy.study, master, programmes(policy.operator, relaxation)
-        self.columns = state_columns(policy, master.choices)
+        self.columns = state_columns(self.study, master.choices)
         self._solver: Solver | None = None
 
-    def relax(self, usable: Bools, cutoff: float = np.inf) -> Relaxed | None:
+    def relax(self, usable: Bools, cutoff: float) -> Relaxed | None:
         """The relaxation with the other columns at 0. None if the solver failed."""
         if self._solver is None:
             programme = self.compile()
@@ -38,7 +39,7 @@ class Central:
         for case in self.study.cases.tolist():
             self.master.progress.check_time(grace=False)
             if (programme := self.programme_of(case)) is not None:
-                states = head.columns["x"][self.columns[self.study.variant_of[case]]]
+                states = head.columns["x"][self.columns(case)]
                 parts.append(Part(programme, programme.columns["z"], states))
         return joined(head, parts)
 

@@ -13,15 +13,17 @@ from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.decomposition.batches import in_batches
 from pandapower_upgrade.decomposition.workers import Workers
 from pandapower_upgrade.formulations.solve import CONVEX, PRICES, elastic
+from pandapower_upgrade.goals.on_grid import state_columns
 from pandapower_upgrade.grid.problem import Costs
 from pandapower_upgrade.policies.policy import Operator, Policy
 from pandapower_upgrade.policies.relaxed import relaxed_problem
-from pandapower_upgrade.search.choices import Choices
-from pandapower_upgrade.search.master import Master, Relaxed
+from pandapower_upgrade.search.loop import Proposal, Search, Step
+from pandapower_upgrade.search.master import Relaxed
 from pandapower_upgrade.solvers.conic import SOLVED, Cut, Programme, Solver
 
 INWARDS = 1e-3  # separate a little inside: on the boundary the duals are not unique, and the cuts steep
 ROUNDS_AT_ROOT, ROUNDS_AT_NODE = 30, 3
+LINEAR_ROUNDS, STALLED = 10, 2e-3  # cut the linear master until that many rounds raise its bound by less
 # Every limit may give at one price, except the balances: they must not be the cheap way out.
 _PRICES = PRICES | {"balance p": 10.0, "balance q": 10.0}
 
@@ -80,32 +82,27 @@ class Certificate(NamedTuple):
     number: int
 
 
-def state_columns(policy: Policy, choices: Choices) -> list[Ints]:
-    """For each variant, the master's column for each state of a branch, and then of a unit. It may add columns."""
-    known: dict[int, Ints] = {}
-    pairs = [(variant.branch_states, variant.unit_states) for variant in policy.study.variants]
-    for states in itertools.chain(*pairs):
-        if id(states) not in known:
-            known[id(states)] = choices.columns(states)
-    return [np.append(known[id(branches)], known[id(units)]) for branches, units in pairs]
-
-
-class ConicCuts:
+class ConicCuts(Step):
     """Benders cuts from the cases that matter. A cut holds everywhere, so each node inherits all before it."""
 
-    def __init__(self, policy: Policy, master: Master, relaxation: str | ProgrammeOf) -> None:
-        self.study, self.master, self.choices = policy.study, master, master.choices
+    def __init__(self, search: Search, policy: Policy, relaxation: str | ProgrammeOf) -> None:
+        super().__init__(search)
+        self.study = policy.study
         violation = partial(_least_violation, programmes(policy.operator, relaxation))
         self.workers = Workers(policy.workers.executor, CaseSolvers(violation))
-        self.columns = state_columns(policy, self.choices)
+        self.columns = state_columns(self.study, self.choices)
         self.cases: list[int] = []
         self._numbers, self._rounds = itertools.count(), ROUNDS_AT_ROOT
 
     def activate(self, cases: Ints) -> None:
         self.cases += cases.tolist()
 
-    def tighten(self, penalty: Floats) -> None:
-        """The relaxation does not depend on which plans are still of interest."""
+    def learn(self, selected: Bools, works: bool) -> None:
+        if not works:
+            self.separate_at(self.choices.vector(selected))
+
+    def refutes(self, selected: Bools) -> bool:
+        return self.master.excludes(x := self.choices.vector(selected)) or bool(self.separate_at(x))
 
     def relax(self, usable: Bools, cutoff: float) -> Relaxed | None:
         """The linear master on these columns, after a few rounds of cuts."""
@@ -119,9 +116,6 @@ class ConicCuts:
     def cut_off(self, relaxed: Relaxed) -> bool:
         """One round of cuts. Returns whether it is worth solving the master again."""
         return bool(self.separate_at(relaxed.x))
-
-    def separate(self, selected: Bools) -> None:
-        self.separate_at(self.choices.vector(selected))
 
     def separate_at(self, x: Floats) -> list[Certificate]:
         """Add the cuts that exclude this point of the master, which may be fractional."""
@@ -140,16 +134,37 @@ class ConicCuts:
 
     def solve_at(self, x: Floats, cases: Sequence[int], workers: Workers, cut: Callable) -> Iterator[tuple[int, Any]]:
         """Each case, with its cut near this point of the master."""
-        progress, inner = self.master.progress, (1 - INWARDS) * x + INWARDS * self.choices.centre()
+        progress, inner = self.progress, (1 - INWARDS) * x + INWARDS * self.choices.centre()
         tasks = ((case, self._weights(case, inner), progress.remaining_s) for case in cases)
         return zip(cases, in_batches(workers, cut, tasks, partial(progress.check_time, grace=False)), strict=True)
 
     def coefficients(self, case: int, cut: Cut) -> Floats:
         """The slopes on the states, moved to the master's columns."""
-        return np.bincount(self.columns[self.study.variant_of[case]], cut.slope, len(self.choices)).astype(float)
+        return np.bincount(self.columns(case), cut.slope, len(self.choices)).astype(float)
 
     def _weights(self, case: int, x: Floats) -> Floats:
-        variant = self.study.variants[number := self.study.variant_of[case]]
+        variant = self.study.variants[self.study.variant_of[case]]
         piece = np.append(variant.branch_states.piece, variant.unit_states.piece + len(variant.branch_states.sites))
-        weight = x[self.columns[number]].clip(1e-12, 1)
+        weight = x[self.columns(case)].clip(1e-12, 1)
         return weight / np.bincount(piece, weight)[piece]
+
+
+class CutLinearMaster(Step):
+    """Conic cuts at the optimum of the linear master, until they stall, or until `superseded` says so."""
+
+    def __init__(self, search: Search, cuts: ConicCuts, superseded: Callable[[], bool]) -> None:
+        super().__init__(search)
+        self.cuts, self._superseded, self._done = cuts, superseded, False
+
+    def run(self) -> Proposal | None:
+        if self._done or self._superseded():
+            return None
+        bounds = list[float]()
+        while len(bounds) < LINEAR_ROUNDS and not self.progress.over:
+            if (relaxed := self.master.relax()) is not None:
+                self.progress.report(lower=self.master.rounded_up(relaxed.bound))
+            if relaxed is None or self.progress.closed or not self.cuts.separate_at(relaxed.x):
+                break
+            bounds.append(relaxed.bound)
+        self._done = len(bounds) < LINEAR_ROUNDS or bounds[-1] <= bounds[0] * (1 + STALLED)
+        return Proposal()

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.goals.investment import Investment
 from pandapower_upgrade.search.choices import Choices
+from pandapower_upgrade.search.loop import Proposal, Search, Step
 
 BUCKETS = 400
 
@@ -56,3 +58,50 @@ def by_cost(choices: Choices) -> Iterator[tuple[float, Bools]]:
             selected = np.zeros(len(options), dtype=bool)
             selected[[*head, order[last]]] = True
             yield total, selected
+
+
+class Enumerate(Step):
+    """Takes over once few selections are cheaper than the best plan. The longer the search, the more count as few."""
+
+    goal: Investment
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        self._size = self.goal.study.variants[0].union.size + 50
+        self._selections: Iterator[tuple[float, Bools]] | None = None
+
+    def run(self) -> Proposal | None:
+        if not self.goal.policy.is_fast:
+            return None
+        cheaper = count_cheaper(self.choices, self.goal.best_cost * (1 - self.progress.gap))
+        is_quick = cheaper * self._size < self.tuning.quick_proof * self.progress.rounds
+        return Proposal(bound=self.advance()) if is_quick else None
+
+    def advance(self) -> float:
+        """Try the next few selections. All that are cheaper than the returned cost have failed."""
+        self._selections = self._selections or by_cost(self.choices)
+        steps = self.tuning.enumeration_step / self._size if self.goal.policy.is_fast else 4
+        for cost, selected in self._selections:
+            self.progress.report(lower=cost)
+            if self.progress.over or self.goal.test(selected, hasty=True):
+                return cost
+            self.search.pass_over(selected)
+            if (steps := steps - 1) <= 0:
+                return cost
+        return np.inf
+
+
+class EnumerateWhereCutsMiss(Step):
+    """A turn of enumeration after each selection that needed a policy cut, and every turn if there is no relaxation."""
+
+    def __init__(self, enumeration: Enumerate, has_cuts: Callable[[], bool]) -> None:
+        super().__init__(enumeration.search)
+        self.enumeration, self._has_cuts, self._missed = enumeration, has_cuts, 0
+
+    def run(self) -> Proposal | None:
+        before, self._missed = self._missed, len(self.master.exclusions)
+        if self.tuning.enumeration_step and not self._has_cuts():
+            return Proposal(bound=self.enumeration.advance())
+        if self.tuning.enumeration_step and self._missed > before and self.enumeration.goal.policy.is_fast:
+            self.progress.report(lower=self.enumeration.advance())
+        return None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import textwrap
 from html import escape
 from typing import NamedTuple
@@ -10,6 +9,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from pandapower_upgrade.io.writing import printable
+from pandapower_upgrade.wording import amount as amount
+from pandapower_upgrade.wording import counted as counted
+from pandapower_upgrade.wording import rounded_down as rounded_down
 
 MAX_ROWS = 60
 WIDTH = 118
@@ -38,20 +40,6 @@ class Summary(NamedTuple):
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         tables = "".join(map(_as_html, self.tables))
         return f"<div><p><b>{escape(first)}</b><br>{escape(rest)}</p>{tables}<ul>{notes}</ul></div>"
-
-
-def amount(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 10_000 or value == round(value) else f"{value:,.2f}"
-
-
-def rounded_down(value: float) -> float:
-    """To the digits that `amount` shows."""
-    scale = 1 if abs(value) >= 10_000 else 100
-    return math.floor(value * scale + 1e-6) / scale
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def worst_of_each_limit(violations: pd.DataFrame) -> pd.DataFrame:

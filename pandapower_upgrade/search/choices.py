@@ -6,14 +6,21 @@ one for each state of a piece that depends on several sites. So every state of e
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints, owners
-from pandapower_upgrade.grid.states import Site, States
+from pandapower_upgrade.search.rows import Pieces
 from pandapower_upgrade.tables.options import Options
+
+
+class States(Pieces, Protocol):
+    """The sites of each piece, and the edits of each state."""
+
+    sites: list[tuple[Any, ...]]
+    edits: list[tuple[int, ...]]
 
 
 class Choices:
@@ -30,7 +37,7 @@ class Choices:
         self._site_of_edit = np.zeros(len(options.edits), dtype=np.int64)
         for number, edits in enumerate(options.sites.values()):
             self._site_of_edit[edits] = number
-        self._first_of: dict[tuple[Site, ...], int] = {}
+        self._first_of: dict[tuple[Any, ...], int] = {}
         self._build_links()
 
     def __len__(self) -> int:
@@ -38,7 +45,7 @@ class Choices:
 
     def columns(self, states: States) -> Ints:
         """The column of each state."""
-        columns, option_of_edit = np.empty(len(states), dtype=np.int64), self.options.option_of_edit.tolist()
+        columns, option_of_edit = np.empty(len(states.edits), dtype=np.int64), self.options.option_of_edit.tolist()
         for piece, sites in enumerate(states.sites):
             first, last = states.start[piece], states.start[piece + 1]
             if len(sites) > 1:
@@ -50,7 +57,7 @@ class Choices:
         self._build_links()
         return columns
 
-    def _combination(self, sites: tuple[Site, ...], edits_by_state: list[tuple[int, ...]]) -> int:
+    def _combination(self, sites: tuple[Any, ...], edits_by_state: list[tuple[int, ...]]) -> int:
         if sites not in self._first_of:
             self._first_of[sites] = first = len(self)
             self.allowed = np.append(self.allowed, np.ones(len(edits_by_state), dtype=bool))

@@ -1,114 +1,151 @@
-"""Branch-and-Benders: the master proposes, the policy has the last word, and the subproblems say why a plan failed."""
+"""The one search: steps take turns to propose selections, the goal judges those, and all steps learn from that."""
 
 from __future__ import annotations
 
-from typing import Protocol
+import logging
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.errors import SolverError
-from pandapower_upgrade.search.candidates import Candidates
-from pandapower_upgrade.search.master import Master
-from pandapower_upgrade.tables.options import tabulate
+from pandapower_upgrade.decomposition import benders
+from pandapower_upgrade.search.goal import Goal, key
+from pandapower_upgrade.search.tuning import Tuning
 
-FIRST_GAP = 1e-2  # until there is a plan, the master need not be exact
+LOG = logging.getLogger("pandapower_upgrade.search")
 
 
-class Subproblem(Protocol):
+class Proposal(NamedTuple):
+    """Ends a round."""
+
+    selections: Sequence[Bools] = ()  # to be examined, in this order
+    bound: float = -np.inf  # proven; only the steps in `proofs` give one
+
+
+class Step:
+    """A heuristic or a proof. It overrides the hooks that it needs."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.goal, self.tuning = search, search.goal, search.tuning
+        self.master, self.choices, self.progress = search.master, search.master.choices, search.progress
+
+    def begin(self) -> None:
+        """Before the first round."""
+
+    def run(self) -> Proposal | None:
+        """Its turn in a round. None passes the turn to the next step."""
+        return None
+
     def activate(self, cases: Ints) -> None:
         """These cases have come to matter."""
 
-    def separate(self, selected: Bools) -> None:
-        """Give the master cuts that exclude this selection, if there are any."""
+    def learn(self, selected: Bools, works: bool) -> None:
+        """A proposed selection has been tested."""
 
-    def tighten(self, penalty: Floats) -> None:
-        """In every plan of interest, the penalties of its columns add up to at most 1."""
+    def tighten(self, penalty: Floats, promising: list[Floats]) -> None:
+        """In every plan of interest, the penalties of its columns add up to at most 1. Such plans may lie near these
+        fractional points of the master."""
+
+    def refutes(self, selected: Bools) -> bool:
+        """Whether it can prove that this selection is no plan that beats the best."""
+        return False
 
 
 class Search:
-    """The planning problem as `decomposition.benders` sees it. Subclasses decide what to propose."""
+    def __init__(self, goal: Goal, tuning: Tuning) -> None:
+        self.goal, self.tuning, self.progress = goal, tuning, goal.progress
+        self.master, self.rules = goal.state()
+        self.steps: Sequence[Step] = ()
+        self.latest = self.rules.first()  # the selection examined last
+        self.relaxed_x: Floats | None = None  # the optimum of the first relaxation of all selections
+        self.undecided_cost = np.inf  # of the cheapest selection that was passed over without proof
+        self.tally: dict[str, Counter] = defaultdict(Counter)  # calls, work and gain, by step
+        self._refuted: dict[bytes, bool] = {}
+        self._activated, self._proposer = 0, Step(self)
 
-    def __init__(self, candidates: Candidates, master: Master, subproblem: Subproblem) -> None:
-        self.candidates, self.master, self.subproblem = candidates, master, subproblem
-        self.study, self.progress, self.choices = candidates.study, master.progress, master.choices
-        self.policy_cuts = 0  # selections that the policy rejects, though the subproblems do not
-        self._activated, self._room, self._asked_at = 0, np.inf, np.nan
-        out_of_reach = (
-            (v.must_supply & ~v.union.supplied()).any() for v in self.study.variants if v.needed is not None
-        )
-        if candidates.policy.modes() and any(out_of_reach):  # an outage cuts off a customer whatever is built
-            self.choices.forbid(np.array([self.choices.one]))
+    def run(self, steps: Sequence[Step]) -> None:
+        """Until the gap closes, the time is up, or no step has anything left to try."""
+        self.steps = steps
+        self.progress.report(self.goal.least_cost(np.zeros_like(self.latest)), self.goal.best_cost)
+        with self.progress.catching_interrupts():
+            for step in steps:
+                with self._counting(step):
+                    step.begin()
+        benders.run(self, self.progress)
+        for name, counts in self.tally.items():
+            LOG.debug("%s: %s", name, dict(counts), extra={"step": name, "counts": counts})
 
-    def propose(self) -> tuple[float, list[Bools] | None]:
-        raise NotImplementedError
-
-    def begin(self) -> float:
-        """Try the net as it is. Returns the cost of the best plan."""
-        return self.examine([self.study.nothing])
-
-    def examine(self, point: list[Bools]) -> float:
-        for selected in reversed(point):  # the cheapest last, so that the guides end up there
-            if self.candidates.cost(selected) >= self.candidates.best_cost:
-                continue
-            works = self.candidates.test(selected)
-            self.progress.report(upper=self.candidates.best_cost)
-            self.activate()
-            if self.choices.exhausted:
+    def propose(self) -> tuple[float, Sequence[Bools] | None]:
+        for step in self.steps:
+            if self.master.choices.exhausted:
+                return np.inf, None
+            if self.progress.over:
                 break
-            self.learn(selected, works)
-        self._take_suggestions()
-        return self.candidates.best_cost
+            self._activate()
+            with self._counting(step):
+                if (proposal := step.run()) is not None:
+                    self.progress.report(lower=proposal.bound)
+                    self.tally[type(step).__name__]["rounds"] += 1
+                    self._proposer = step
+                    return proposal.bound, proposal.selections
+        return np.inf if self.master.choices.exhausted else -np.inf, None
 
-    def learn(self, selected: Bools, works: bool) -> None:
-        if not works:
-            self.subproblem.separate(selected)
-            if not self.master.excludes(self.choices.vector(selected)):
-                self.master.exclude(selected)
-                self.policy_cuts += 1
+    def examine(self, point: Sequence[Bools]) -> float:
+        goal = self.goal
+        for selected in point:
+            if goal.least_cost(selected) >= goal.best_cost or (goal.screens and self.refutes(selected)):
+                continue
+            with self._counting(self._proposer):
+                works = goal.test(selected)
+            self._activate()
+            if self.master.choices.exhausted:
+                break
+            self.teach(selected, works)
+        return goal.best_cost
 
-    def activate(self) -> None:
-        if len(new := self.candidates.active[self._activated :]):
+    def teach(self, selected: Bools, works: bool) -> None:
+        self.latest = selected
+        for step in self.steps:
+            with self._counting(step):
+                step.learn(selected, works)
+
+    def refutes(self, selected: Bools) -> bool:
+        if (known := key(selected)) not in self._refuted:
+            self._activate()
+            self._refuted[known] = any(step.refutes(selected) for step in self.steps)
+        return self._refuted[known]
+
+    def pass_over(self, failed: Bools, bound: float = -np.inf) -> None:
+        """A step takes this selection for ruled out. If it failed without proof, no bound may exceed its cost."""
+        if (bound := max(bound, self.goal.bound(failed))) < min(self.undecided_cost, self.goal.best_cost):
+            before, self.undecided_cost = self.undecided_cost, bound  # it stands if the time runs out meanwhile
+            if self.refutes(failed):
+                self.undecided_cost = before
+
+    def _activate(self) -> None:
+        if len(new := self.goal.active[self._activated :]):
             self._activated += len(new)
-            self.subproblem.activate(new)
+            for step in self.steps:
+                with self._counting(step):
+                    step.activate(new)
 
-    def solve_master(self, max_nodes: int | None = None) -> tuple[float, list[Bools] | None]:
-        best, gap = self.candidates.best, self.progress.gap
-        # The master's own best may not work, so its gap says less than ours.
-        enough = self.candidates.best_cost * (1 - gap) if gap else np.inf
-        bound, found = self.master.solve(max(gap, FIRST_GAP) if best is None else gap * 0.7, best, max_nodes, enough)
-        return bound, found if found or (max_nodes and bound < np.inf) else None
+    @contextmanager
+    def _counting(self, step: Step) -> Iterator[None]:
+        master, progress, counts = self.master, self.progress, self.tally[type(step).__name__]
 
-    def tighten(self) -> None:
-        """Strike out what only dearer plans than the best could use, and narrow the subproblems to the rest."""
-        while not self.choices.exhausted and self.candidates.best is not None and not self.progress.over:
-            if (relaxed := self.master.relax()) is None:
-                return
-            self.progress.report(lower=relaxed.bound)
-            cutoff = self.progress.upper * (1 + 1e-9)
-            if self.progress.closed or cutoff - relaxed.bound > 0.9 * self._room:
-                return
-            survivors: list[Floats] = []  # an LP with blocks is too slow to probe
-            if not self.master.blocks and (relaxed := self.master.probe(relaxed, cutoff, survivors)) is None:
-                return
-            room = cutoff - relaxed.bound
-            self._room = room
-            self.choices.forbid(relaxed.extra_cost > room)
-            self.subproblem.tighten(relaxed.extra_cost / room)
-            self.cut_near(survivors)
+        def gauges() -> tuple[float, ...]:
+            rows = len(master.cuts) + len(master.exclusions) + len(master.blocks)
+            return -progress.upper, progress.lower, rows, int(np.count_nonzero(~master.choices.allowed))
 
-    def cut_near(self, points: list[Floats]) -> None:
-        """These fractional points of the master are promising. Where cuts are cheap, make some there."""
-
-    def _take_suggestions(self) -> None:
-        plugins, options = self.candidates.policy.plugins, self.study.options
-        while plugins.has("upgrade_suggest") and self._asked_at != self.candidates.best_cost:
-            self._asked_at, best = self.candidates.best_cost, self.candidates.best
-            chosen = None if best is None else options.index[best].tolist()
-            for plans in plugins.call("upgrade_suggest", options=tabulate(self.study.net, options), best=chosen):
-                for plan in plans:
-                    selected = options.index.isin(plan)
-                    if selected.sum() != len(set(plan)) or not self.choices.compatible(selected):
-                        problem = "an unknown option, or two options on one element"
-                        raise SolverError(f"A plugin's upgrade_suggest returned {plan}, which has {problem}.")
-                    self.candidates.test(selected)
+        before, began_s = gauges(), time.process_time()
+        try:
+            yield
+        finally:
+            progress.report(upper=self.goal.best_cost)
+            counts["cpu_s"] += time.process_time() - began_s  # type: ignore[assignment]
+            for gain, old, new in zip(("plans", "bounds", "rows", "columns"), before, gauges(), strict=True):
+                counts[gain] += int(new > old)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Hashable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,95 +12,9 @@ from scipy import sparse
 from pandapower_upgrade.arrays import Bools, Floats, Ints, owners, starts
 from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.search.choices import Choices
+from pandapower_upgrade.search.rows import CLEARLY, Block, Cut
 from pandapower_upgrade.solvers import highs
 from pandapower_upgrade.tables.constraints import Constraints
-
-NEGLIGIBLE = 1e-8  # a coefficient this small, beside a largest of 1, moves to the right-hand side
-FAINTEST = 1e-3  # the largest coefficient is at least this share of a signal's weight
-SAFETY = 1e-9  # against rounding in a cut's right-hand side
-CLEARLY = 2e-5  # a cut that a point passes by less may let it through HiGHS's tolerances
-GUESS_NODES = 200
-PROBE_ROUNDS, PROBES, PROBE_SHARE = 8, 6, 0.25  # sites count as dear from this share of the gap
-
-
-class Pieces(Protocol):
-    """Where each piece's states begin, and each state's piece."""
-
-    @property
-    def start(self) -> Ints: ...
-    @property
-    def piece(self) -> Ints: ...
-
-
-class Term(NamedTuple):
-    """A signal with its weight in a cut, and its range."""
-
-    signal: Hashable = None
-    weight: float = 0.0
-    low: float = 0.0
-    high: float = 0.0
-
-
-NO_TERM = Term()
-
-
-class Cut(NamedTuple):
-    """values · x[columns] + weight · signal ≤ upper, for every plan that works and costs no more than the best known.
-
-    A signal is a continuous variable of the master. Cuts with a negative weight say how large it is at least.
-    """
-
-    columns: Ints
-    values: Floats
-    upper: float
-    signal: Hashable = None
-    weight: float = 0.0
-
-    @classmethod
-    def scaled(cls, coefficients: Floats, upper: float, term: Term = NO_TERM) -> Cut:
-        scale = max(np.abs(coefficients).max(), abs(term.weight) * FAINTEST) or abs(upper) or 1.0
-        values = coefficients / scale
-        small = np.abs(values) < NEGLIGIBLE
-        upper = upper / scale - np.minimum(values[small], 0).sum()
-        weight = term.weight / scale
-        if abs(weight) < NEGLIGIBLE:
-            upper, weight = upper - min(weight * term.low, weight * term.high), 0.0
-        upper += SAFETY * (1 + abs(upper))
-        return cls(np.flatnonzero(~small), values[~small], upper, term.signal if weight else None, weight)
-
-    @classmethod
-    def over_states(cls, values: Floats, states: Pieces, columns: Ints, size: int, term: Term = NO_TERM) -> Cut | None:
-        """The cut that the values of the chosen states and the term add up to at most 0. None if that says nothing.
-
-        An infinite value marks a state that is ruled out anyway.
-        """
-        first, finite = states.start[:-1], np.isfinite(values)
-        if np.isnan(values).any() or not np.logical_or.reduceat(finite, first).all():
-            return None
-        most = np.maximum.reduceat(np.where(finite, values, -np.inf), first)
-        if (surplus := most.sum() + max(term.weight * term.low, term.weight * term.high)) <= 0:
-            return None
-        # A state that meets the cut whatever the others do need not meet it by more; that tightens the LP.
-        relief = np.where(finite, np.minimum(most[states.piece] - values, surplus), 0)
-        return cls.scaled(-np.bincount(columns, relief, size).astype(float), -most.sum(), term)
-
-    def excess(self, x: Floats | Bools) -> float:
-        """Without the signal's term."""
-        return float(self.values @ x[self.columns] - self.upper)
-
-    def excludes(self, x: Floats | Bools) -> bool:
-        return self.excess(x) > CLEARLY
-
-
-class Block(NamedTuple):
-    """Rows over the master's columns and continuous variables of their own, which every plan that works can meet."""
-
-    shared: sparse.csr_matrix
-    own: sparse.csr_matrix
-    row_lower: Floats
-    row_upper: Floats
-    lower: Floats
-    upper: Floats
 
 
 class Relaxed(NamedTuple):
@@ -109,13 +23,38 @@ class Relaxed(NamedTuple):
     extra_cost: Floats  # every plan costs at least `bound` plus this for each of its columns
 
 
+class Linear(NamedTuple):
+    """The optimum of a linear programme."""
+
+    x: Floats
+    duals: Floats
+    bound: float
+    reduced: Floats
+
+
+def relax(programme: highs.Programme, linked: Bools, time_s: float) -> Linear | None:
+    """None if HiGHS found no optimum, and no proof that there is none."""
+    none = Linear(programme.lower, np.zeros(0), np.inf, 0 * programme.cost)
+    if (programme.lower > programme.upper).any():
+        return none
+    # The links imply x ≤ 1. Leaving that bound out keeps all reduced costs on one side.
+    upper = np.where(linked & (programme.upper == 1), np.inf, programme.upper)
+    if (solution := highs.solve_linear(programme._replace(upper=upper), time_s)) is None:
+        return none if highs.proves_infeasible(programme, time_s) else None
+    side = np.where(solution.duals > 0, programme.row_lower, programme.row_upper)
+    duals = np.where(np.isfinite(side), solution.duals, 0)
+    return Linear(solution.x, duals, *highs.dual_bound(programme, duals))
+
+
 class Master:
     def __init__(self, choices: Choices, constraints: Constraints, progress: Progress) -> None:
         self.choices, self.constraints, self.progress = choices, constraints, progress
         self.cuts: dict[Hashable, Cut] = {}
         self.blocks: dict[Hashable, Block] = {}
-        self.guides: dict[Hashable, Cut] = {}  # rows that predict well what works, but prove nothing
+        self.exclusions: dict[bytes, Cut] = {}  # each cuts off one selection
         self.signals: dict[Hashable, tuple[float, float]] = {}  # their ranges
+        self.parts: Ints | None = None  # of each column, once the master is split
+        self.is_hard = False  # its tree has outgrown a limit on nodes
         cost = choices.options.cost
         self.unit = float(np.median(cost[cost > 0])) if cost.any() else 1.0  # HiGHS's tolerances are absolute
         whole = (cost == np.round(cost)).all() and cost.max(initial=0) < 2**53
@@ -124,8 +63,7 @@ class Master:
     def exclude(self, selected: Bools) -> None:
         """Cut off this one selection."""
         signs = np.where(selected, 1.0, -1.0)
-        self.cuts[selected.tobytes()] = cut = Cut(np.arange(len(selected)), signs, selected.sum() - 1.0)
-        self.guides[selected.tobytes()] = cut._replace(upper=cut.upper + 0.5)
+        self.exclusions[selected.tobytes()] = Cut(np.arange(len(selected)), signs, selected.sum() - 1.0)
 
     def excludes(self, x: Floats, by: float = CLEARLY) -> bool:
         """Whether the cuts rule out this point, whatever the signals are."""
@@ -160,89 +98,31 @@ class Master:
             return bound
         return max(bound, self._grain * math.ceil(bound / self._grain * (1 - 1e-9) - 1e-6))
 
+    def rows(self) -> list[Cut]:
+        return [*self.cuts.values(), *self.exclusions.values()]
+
     def relax(self, usable: Bools | None = None, forced: int = -1) -> Relaxed | None:
         """The linear master on these columns. None if HiGHS found no optimum and no proof that there is none."""
-        programme, live = self.programme(
-            self.cuts.values(), self.choices.allowed if usable is None else usable, self.blocks.values()
-        )
+        usable = self.choices.allowed if usable is None else usable
+        programme, live = self.programme(self.rows(), usable, self.blocks.values())
         programme.lower[np.flatnonzero(live == forced)] = 1
-        relaxed = self._relax(programme, live)
-        if relaxed is None and highs.proves_infeasible(programme, self.progress.remaining_s):
-            return Relaxed(np.zeros(len(self.choices)), np.inf, np.zeros(len(self.choices)))
-        return relaxed
-
-    def probe(self, relaxed: Relaxed, cutoff: float, survivors: list[Floats] | None = None) -> Relaxed | None:
-        """Strike out the columns that the LP mixes on its dearest sites, where choosing one would exceed the cutoff.
-
-        One fractional transformer can cost more of the bound than all cables together. The optima of the
-        probes that stay below the cutoff are added to `survivors`.
-        """
-        choices, probed = self.choices, np.zeros(len(self.choices), dtype=bool)
-        cost = np.pad(choices.options.cost, (0, len(choices) - len(choices.options)))
-        for _ in range(PROBE_ROUNDS):
-            split = (relaxed.x > 1e-6) & (relaxed.x < 1 - 1e-6)
-            weight = choices.by_site @ (split * cost)
-            heavy = choices.by_site.T @ (weight > PROBE_SHARE * (cutoff - relaxed.bound)) > 0
-            columns = np.flatnonzero(split & choices.combinations(heavy) & ~probed)[::-1][:PROBES]
-            probed[columns], count = True, choices.allowed.sum()
-            for column in columns.tolist():
-                self.progress.check_time(grace=False)
-                if not choices.allowed[column] or (forced := self.relax(forced=column)) is None:
-                    continue
-                if forced.bound > cutoff:
-                    choices.forbid(np.array([column]))
-                elif survivors is not None:
-                    survivors.append(forced.x)
-            if choices.allowed.sum() == count:
-                break
-            if choices.exhausted or (again := self.relax()) is None or again.bound > cutoff:
-                return None
-            relaxed = again
-        return relaxed
+        return self.solve_linear(programme, live)
 
     def solve(
         self, gap: float, start: Bools | None, max_nodes: int | None = None, enough: float = np.inf
     ) -> tuple[float, list[Bools]]:
         """A lower bound, and the selections met on the way to it, cheapest first. It stops at a bound of `enough`."""
-        return self._solve(
-            *self.programme(self.cuts.values(), self.choices.allowed, self.blocks.values()),
-            gap,
-            start,
-            max_nodes,
-            enough,
-        )
+        programme, live = self.programme(self.rows(), self.choices.allowed, self.blocks.values())
+        return self.solve_integer(programme, live, gap, start, max_nodes, enough)
 
-    def follow(self, guides: Collection[Cut], gap: float, core_size: int, usable: Bools | None = None) -> Bools | None:
-        """A selection that is likely to work: the best under the guides, among the columns that the LP favours most."""
-        rows, usable = (
-            [guide._replace(upper=guide.upper - CLEARLY) for guide in guides],
-            self.choices.allowed if usable is None else usable,
-        )
-        if not usable[self.choices.one] or (relaxed := self._relax(*self.programme(rows, usable))) is None:
+    def solve_linear(self, programme: highs.Programme, live: Ints) -> Relaxed | None:
+        linked = np.pad(live != self.choices.one, (0, len(programme.cost) - len(live)))
+        if (found := relax(programme, linked, self.progress.remaining_s)) is None:
             return None
-        used = relaxed.x > 1e-6
-        split = self.choices.neighbours(used & (relaxed.x < 1 - 1e-6))
-        dearness = np.sort(relaxed.extra_cost[usable & ~used & ~split])
-        for size in (core_size, 8 * core_size):
-            core = used | split | (relaxed.extra_cost <= dearness[:size].max(initial=0))
-            core[self.choices.one :] = True
-            bound, found = self._solve(*self.programme(rows, core & usable), gap, None, GUESS_NODES)
-            if found or bound < np.inf or size >= len(dearness):
-                break
-        return found[0] if found else None
+        extra_cost = self._full(np.where(linked, found.reduced, 0).clip(0), live)
+        return Relaxed(self._full(found.x, live), found.bound * self.unit, extra_cost * self.unit)
 
-    def _relax(self, programme: highs.Programme, live: Ints) -> Relaxed | None:
-        # The links imply x ≤ 1. Leaving that bound out keeps all reduced costs on one side.
-        unbounded = programme._replace(
-            upper=np.append(np.where(live == self.choices.one, 1, np.inf), programme.upper[len(live) :])
-        )
-        if (solution := highs.solve_linear(unbounded, self.progress.remaining_s)) is None:
-            return None
-        bound, reduced = highs.dual_bound(programme, solution.duals)
-        reduced = np.where(live == self.choices.one, 0, reduced[: len(live)])
-        return Relaxed(self._full(solution.x, live), bound * self.unit, self._full(reduced.clip(0), live) * self.unit)
-
-    def _solve(
+    def solve_integer(
         self,
         programme: highs.Programme,
         live: Ints,
@@ -302,8 +182,9 @@ class Master:
             shared = block.shared[:, live]
             shared.resize(shared.shape[0], len(programme.cost))
             matrix = sparse.bmat([[programme.matrix, None], [shared, block.own]], format="csr")
-            limits = (np.append(old, new) for old, new in zip(programme[2:], block[2:], strict=True))
-            programme = highs.Programme(np.append(programme.cost, 0 * block.lower), matrix, *limits)
+            limits = (np.append(old, new) for old, new in zip(programme[2:], block[2:6], strict=True))
+            cost = 0 * block.lower if block.cost is None else block.cost / self.unit
+            programme = highs.Programme(np.append(programme.cost, cost), matrix, *limits)
         return programme, live
 
     def _with_signals(self, programme: highs.Programme, cuts: Collection[Cut]) -> highs.Programme:

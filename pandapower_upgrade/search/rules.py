@@ -37,10 +37,7 @@ class Rules:
 
     def rounded(self, x: Floats, threshold: float) -> Bools:
         """A selection near a point of the relaxation. It need not be admissible."""
-        selected = np.zeros(self.count, dtype=bool)
-        for option in np.argsort(-x[: self.count], kind="stable")[: (x[: self.count] > threshold).sum()]:
-            selected[option] = self.choices.rivals(selected)[option] < 0
-        return selected
+        return self.choices.rounded(np.pad(x, (0, len(self.choices) - self.count), constant_values=threshold))
 
     def neighbours(self, selected: Bools, x: Floats) -> Iterator[Bools]:
         """Those that the relaxation favours come first."""

@@ -12,53 +12,49 @@ from pandapower_upgrade.formulations.dc import Dc
 from pandapower_upgrade.formulations.linear import HalfDdp
 from pandapower_upgrade.formulations.piecewise import BINARY, PiecewiseIv
 from pandapower_upgrade.formulations.solve import Formulation
-from pandapower_upgrade.goals.selections import Selections
+from pandapower_upgrade.goals.total_cost import TotalCost
 from pandapower_upgrade.proofs.central import Central
-from pandapower_upgrade.results import outcome
-from pandapower_upgrade.results.plan import Plan
-from pandapower_upgrade.results.summary import amount
+from pandapower_upgrade.results.conclusion import limits_hold
+from pandapower_upgrade.search.goal import key
 from pandapower_upgrade.search.master import Master
-from pandapower_upgrade.search.rules import Rules
+from pandapower_upgrade.search.tuning import Tuning
 from pandapower_upgrade.solvers import highs
 from pandapower_upgrade.solvers.linearised import linearised
-from pandapower_upgrade.workflows.least_total import conclude, failure
+from pandapower_upgrade.wording import amount
+from pandapower_upgrade.workflows.solving import Solved, solve
 
 NAMES = {"dc": "DC model", "pwl": "piecewise-linear model", "ddp": "½DDP model"}
 MODEL_SHARE = 0.9  # of the time; the rest is for the AC check
 
 
-def approximate(selections: Selections, master: Master, rules: Rules, model: str, segments: int) -> tuple[Plan, Bools]:
+def approximate(goal: TotalCost, model: str, segments: int) -> Solved:
     """The model's choice at its true cost, if it has one. There is no bound."""
-    claimed, finished, record, name = None, False, None, NAMES[model]
-    with selections.progress.catching_interrupts():
-        selected, claimed, finished = _solve(selections, master, model, segments)
-        if selected is not None:
-            record = selections.price(selected)
-            if record.cost == np.inf and record.bound < np.inf:
-                selections.lift(record)
-    plan, selected, _ = conclude(selections, rules, None)
-    if claimed is None:
+    selected, claimed, finished, name = None, None, False, NAMES[model]
+    with goal.progress.catching_interrupts():
+        selected, claimed, finished = _solve(goal, goal.state()[0], model, segments)
+        if selected is not None and not goal.test(selected) and goal.bound(selected) < np.inf:
+            goal.lift(selected)
+    solved = solve(goal, lambda _: [], Tuning(), explains=False)
+    if selected is None or claimed is None:
         message = f"The {name} has no solution." if finished else f"The {name} was not solved in time."
     else:
         message = (
             f"The {name} picks this selection at {amount(claimed)}{'' if finished else ', the best found in time'}."
         )
-        if plan.cost is not None:
-            message += f" {outcome.limits_hold(selections.study)}"
-        elif record is None:
+        if goal.best is not None:
+            message += f" {limits_hold(goal.study)}"
+        elif key(selected) not in goal.tried:
             message = f"The {name} found a selection at {amount(claimed)}, but no time was left for the AC check."
         else:
-            message += f" It fails the AC check: {failure(selections, record)}."
+            message += f" It fails the AC check: {goal.objection(selected)}."
     message += " The model is an approximation, so it proves nothing about other selections."
-    return replace(plan, message=message, claimed_cost=claimed), selected
+    return solved._replace(plan=replace(solved.plan, message=message, claimed_cost=claimed))
 
 
-def _solve(
-    selections: Selections, master: Master, model: str, segments: int
-) -> tuple[Bools | None, float | None, bool]:
+def _solve(goal: TotalCost, master: Master, model: str, segments: int) -> tuple[Bools | None, float | None, bool]:
     models: dict[str, Formulation] = {"dc": Dc, "pwl": partial(PiecewiseIv, segments=segments), "ddp": HalfDdp}
-    programme = Central(selections.policy, master, partial(selections.operation.programme, models[model])).compile()
-    linear, progress = linearised(programme), selections.progress
+    programme = Central(goal.policy, master, partial(goal.operation.programme, models[model])).compile()
+    linear, progress = linearised(programme), goal.progress
     integer = np.zeros(len(linear.cost), dtype=bool)
     for name, columns in programme.columns.items():
         integer[columns] |= name == "x" or name.endswith(BINARY)
@@ -73,5 +69,5 @@ def _solve(
     if not found.points:
         return None, None, found.finished
     x = found.points[0][: len(programme.cost)]
-    selected = x[programme.columns["x"][: len(selections.study.options)]] > 0.5
-    return selected, programme.value(x) + selections.fixed_cost, found.finished
+    selected = x[programme.columns["x"][: len(goal.study.options)]] > 0.5
+    return selected, programme.value(x) + goal.fixed_cost, found.finished

@@ -17,7 +17,7 @@ from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.tables.constraints import Constraints
 from pandapower_upgrade.tables.inputs import Inputs, read_inputs
 from pandapower_upgrade.tables.options import Offer, resolve, tabulate
-from pandapower_upgrade.workflows.planner import APPROXIMATE
+from pandapower_upgrade.workflows.settings import APPROXIMATE
 
 
 def minimises_losses(plan: Plan) -> bool:

@@ -2,40 +2,26 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 from pandapower import pandapowerNet
 
-from pandapower_upgrade.arrays import Bools
-from pandapower_upgrade.decomposition import benders
-from pandapower_upgrade.decomposition.progress import Progress
-from pandapower_upgrade.decomposition.workers import check_executor
-from pandapower_upgrade.errors import Findings, SolverError
+from pandapower_upgrade.errors import Findings
+from pandapower_upgrade.goals.investment import Investment
 from pandapower_upgrade.grid.study import Study
-from pandapower_upgrade.policies import verdict
 from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.policies.policy import Policy
-from pandapower_upgrade.proofs.radial.cuts import RadialCuts, find_all_feeders
-from pandapower_upgrade.results import outcome
+from pandapower_upgrade.results.conclusion import option_results
 from pandapower_upgrade.results.plan import Plan
-from pandapower_upgrade.results.reasons import explain
-from pandapower_upgrade.search.candidates import Candidates
-from pandapower_upgrade.search.choices import Choices
-from pandapower_upgrade.search.loop import Search
-from pandapower_upgrade.search.master import Master
+from pandapower_upgrade.search.tuning import Tuning
 from pandapower_upgrade.tables.inputs import read_inputs
-from pandapower_upgrade.workflows.nearest import nearest_selection
-from pandapower_upgrade.workflows.radial import RadialSearch
+from pandapower_upgrade.workflows import strategies
+from pandapower_upgrade.workflows.settings import APPROXIMATE, Settings
+from pandapower_upgrade.workflows.solving import solve
 
-AGREEMENT = 1e-5  # a violation of this severity is more than the two power flows can differ by
-APPROXIMATE = ("dc", "pwl")
-CHOICES = {
-    "objective": ("investment", "total"),
-    "method": ("auto", "benders", "central", *APPROXIMATE),
-    "relaxation": ("auto", "soc", "sdp"),
-}
+RECORDED = ("objective", "method", "relaxation", "gap", "time_limit_s")
 
 
 def plan(
@@ -61,85 +47,41 @@ def plan(
     approximate methods "dc" and "pwl"; the latter has `segments` for each 90° of a voltage angle.
     Fills `net.res_upgrade_option`, and changes nothing else.
     """
-    clock, plugins, findings = Progress(gap, time_limit_s, progress), Plugins(policy), Findings()
-    settings = {"objective": objective, "method": method, "relaxation": relaxation}
-    for name, value in settings.items():
-        if value not in CHOICES[name]:
-            findings.add(f"argument {name}", None, f"{value!r} is unknown", f"Use one of {', '.join(CHOICES[name])}")
-    if not isinstance(segments, Integral) or segments < 1:
-        findings.add("argument segments", None, "must be a whole number of at least 1", "Give a count, such as 6")
-    if expands := objective == "total" or method in APPROXIMATE:
-        asked = "objective 'total'" if objective == "total" else f"method {method!r}"
-        if plugins.name != "opf":
-            findings.add("argument policy", None, f"the {asked} rests on the optimal dispatch", "Use policy='opf'")
-        if partial:
-            findings.add("argument partial", None, f"does not go with the {asked}", "Leave one of them out")
-    findings.raise_any()
-    check_executor(executor)
+    settings = Settings(policy, objective, method, relaxation, segments, gap, time_limit_s, executor, partial, progress)
+    return plan_with(net, settings, Tuning())
+
+
+def plan_with(net: pandapowerNet, settings: Settings, tuning: Tuning) -> Plan:
+    clock, plugins = settings.clock(), Plugins(settings.policy)
     study = Study(net, read_inputs(net, catalogue_if_bare=True))
-    bound_policy = Policy(plugins, study, executor, clock, "soc" if relaxation == "auto" else relaxation)
-    if expands:
-        from pandapower_upgrade.workflows.total import plan_expansion  # it imports cvxpy
-
-        result = plan_expansion(bound_policy, clock, objective, method, bound_policy.operator.relaxation, segments)
+    relaxation = "soc" if settings.relaxation == "auto" else settings.relaxation
+    policy = Policy(plugins, study, settings.executor, clock, relaxation)
+    if settings.dispatches:
+        result = _with_dispatch(policy, settings, tuning)
     else:
-        result = _solve(bound_policy, clock, method, relaxation, partial)
+        goal = Investment(policy)
+        strategy = functools.partial(strategies.least_investment, goal, settings.method, settings.relaxation)
+        result = solve(goal, strategy, tuning, partial=settings.partial).plan
     clock.finish()
-    net["res_upgrade_option"] = outcome.option_results(study, result)
-    return replace(result, settings={"policy": plugins.name, **settings, "gap": gap, "time_limit_s": time_limit_s})
+    net["res_upgrade_option"] = option_results(study, result)
+    return replace(result, settings={"policy": plugins.name} | {name: getattr(settings, name) for name in RECORDED})
 
 
-def _solve(policy: Policy, progress: Progress, method: str, relaxation: str, partial: bool) -> Plan:
-    study, rejected = policy.study, set[bytes]()
-    while True:
-        candidates, master = Candidates(policy, rejected), Master(Choices(study.options), study.constraints, progress)
-        search = _search(candidates, master, method, relaxation)
-        progress.report(lower=0.0)
-        with progress.catching_interrupts():
-            progress.report(upper=search.begin())
-        benders.run(search, progress)
-        if candidates.best is None:
-            nearest, found, exhaustive = nearest_selection(candidates, master, thorough=partial)
-            if candidates.best is None:
-                progress.retract(candidates.undecided_cost)
-                return outcome.without_plan(candidates, master, nearest, found, exhaustive if partial else None)
-        selected, reasons = explain(candidates, progress)
-        if _confirmed(candidates, selected):
-            progress.retract(candidates.undecided_cost)
-            if candidates.cost(selected) < progress.lower * (1 - 1e-6):
-                raise SolverError("A plan that works costs less than the proven bound. Please report this net.")
-            progress.report(upper=candidates.cost(selected))
-            return outcome.with_plan(candidates, progress, selected, reasons)
-        # Cuts may rest on this plan's cost, so they go with it.
-        rejected.add(selected.tobytes())
-        progress.restart()
-
-
-def _search(candidates: Candidates, master: Master, method: str, relaxation: str) -> Search:
-    policy = candidates.policy
-    if method == relaxation == "auto" and (modes := policy.modes()) and (feeders := find_all_feeders(modes)):
-        return RadialSearch(candidates, master, RadialCuts(modes, feeders, master))
+def _with_dispatch(policy: Policy, settings: Settings, tuning: Tuning) -> Plan:
     # These import cvxpy, which takes a second.
-    from pandapower_upgrade.proofs.central import Central
-    from pandapower_upgrade.proofs.conic import ConicCuts
-    from pandapower_upgrade.workflows.general import GeneralSearch
-    from pandapower_upgrade.workflows.tree import TreeSearch
+    from pandapower_upgrade.formulations.solve import CONVEX
+    from pandapower_upgrade.goals.operation import Operation
+    from pandapower_upgrade.goals.total_cost import TotalCost
+    from pandapower_upgrade.workflows.approximate import approximate
 
-    formulation = policy.operator.relaxation
-    cuts = ConicCuts(policy, master, formulation)
-    if method == "auto":
-        return GeneralSearch(candidates, master, cuts)
-    return TreeSearch(candidates, master, cuts, Central(policy, master, formulation) if method == "central" else None)
-
-
-def _confirmed(candidates: Candidates, selected: Bools) -> bool:
-    """Let pandapower's own power flow judge the most stressed cases, unless it has judged all already."""
-    if not candidates.policy.confirms:
-        return True
-    known = candidates.best_verdict if candidates.best is not None and (selected == candidates.best).all() else None
-    found = candidates.policy.confirm(selected, (known or candidates.judge(selected)).most_stressed())
-    violations = found.violations
-    if (violations.severity[violations.kind != verdict.CONVERGENCE] > AGREEMENT).any():
-        finding = verdict.describe(candidates.study, violations.worst_by_limit())
-        raise SolverError(f"pandapower disagrees with our model of this net: {finding}. Please report this net.")
-    return found.ok
+    goal, net = TotalCost(policy, Operation(policy.operator)), policy.study.net
+    if settings.objective == "investment":
+        goal.operation.weights[:] = 0
+    elif not len(net.poly_cost) and not len(net.pwl_cost):
+        findings, remedy = Findings(), "Price the sources with pp.create_poly_cost"
+        findings.add("net.poly_cost", None, "is empty, so operation has no cost to add to the investment", remedy)
+        findings.raise_any()
+    if settings.method in APPROXIMATE:
+        return approximate(goal, settings.method, settings.segments).plan
+    formulation = CONVEX[policy.operator.relaxation]
+    return solve(goal, functools.partial(strategies.least_total, goal, settings.method, formulation), tuning).plan

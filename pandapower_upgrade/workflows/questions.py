@@ -22,7 +22,7 @@ from pandapower_upgrade.tables.edits import scratch_copy
 from pandapower_upgrade.tables.inputs import Inputs, read_inputs
 from pandapower_upgrade.workflows import planner
 from pandapower_upgrade.workflows.origin import inputs_of, is_switching, policy_of
-from pandapower_upgrade.workflows.settings import checked_settings
+from pandapower_upgrade.workflows.settings import APPROXIMATE, checked_settings
 
 INHERITED = ("objective", "method", "relaxation", "segments", "gap", "time_limit_s")
 
@@ -131,7 +131,7 @@ def curtailment_tradeoff(
 
 
 def tradeoff_settings(given: dict[str, Any]) -> dict[str, Any]:
-    for name, refused in (("objective", ("total",)), ("method", planner.APPROXIMATE)):
+    for name, refused in (("objective", ("total",)), ("method", APPROXIMATE)):
         if given.get(name) in refused:
             raise bad_argument(name, f"{given[name]!r} does not go with the curtailment trade-off", "Leave one out")
     if "policy" in given:

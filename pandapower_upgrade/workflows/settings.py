@@ -1,27 +1,71 @@
-"""The keywords of `plan`, for the calls that pass them on."""
+"""The keywords of `plan`, checked before any work starts."""
 
 from __future__ import annotations
 
-import inspect
+from dataclasses import dataclass, fields
+from numbers import Integral
 from typing import Any
 
-from pandapower_upgrade.errors import Findings, InputError
+from pandapower_upgrade.decomposition.progress import Progress
+from pandapower_upgrade.decomposition.workers import check_executor
+from pandapower_upgrade.errors import Findings
+from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.tables.elements import suggestion
-from pandapower_upgrade.workflows import planner
+
+APPROXIMATE = ("dc", "pwl")
+CHOICES = {
+    "objective": ("investment", "total"),
+    "method": ("auto", "benders", "central", *APPROXIMATE),
+    "relaxation": ("auto", "soc", "sdp"),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `plan`, which has the same defaults."""
+
+    policy: Any = "power_flow"
+    objective: str = "investment"
+    method: str = "auto"
+    relaxation: str = "auto"
+    segments: int = 6
+    gap: float = 1e-3
+    time_limit_s: float | None = 120
+    executor: Any = None
+    partial: bool = False
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        self.clock()
+        policy, findings = Plugins(self.policy).name, Findings()
+        for name, known in CHOICES.items():
+            if (value := getattr(self, name)) not in known:
+                findings.add(f"argument {name}", None, f"{value!r} is unknown", f"Use one of {', '.join(known)}")
+        if not isinstance(self.segments, Integral) or self.segments < 1:
+            findings.add("argument segments", None, "must be a whole number of at least 1", "Give a count, such as 6")
+        if self.dispatches:
+            asked = "objective 'total'" if self.objective == "total" else f"method {self.method!r}"
+            if policy != "opf":
+                findings.add("argument policy", None, f"the {asked} rests on the optimal dispatch", "Use policy='opf'")
+            if self.partial:
+                findings.add("argument partial", None, f"does not go with the {asked}", "Leave one of them out")
+        findings.raise_any()
+        check_executor(self.executor)
+
+    @property
+    def dispatches(self) -> bool:
+        """Whether each selection is priced by an optimal power flow."""
+        return self.objective == "total" or self.method in APPROXIMATE
+
+    def clock(self) -> Progress:
+        return Progress(self.gap, self.time_limit_s, self.progress)
 
 
 def checked_settings(given: dict[str, Any]) -> dict[str, Any]:
-    """Every keyword of `plan`, with its default unless it is given. Refuses now what `plan` would refuse later."""
-    parameters = inspect.signature(planner.plan).parameters.values()
-    defaults = {one.name: one.default for one in parameters if one.kind is one.KEYWORD_ONLY}
-    findings = Findings()
+    """Every keyword of `plan`, with its default unless it is given. For the calls that pass them on."""
+    findings, known = Findings(), [field.name for field in fields(Settings)]
     for name in given:
-        if name not in defaults:
-            findings.add(f"argument {name}", None, "is no setting of plan", suggestion(name, defaults))
+        if name not in known:
+            findings.add(f"argument {name}", None, "is no setting of plan", suggestion(name, known))
     findings.raise_any()
-    try:
-        planner.plan(None, **given)  # it checks its settings before it looks at the net
-    except InputError as error:
-        findings += (finding for finding in error.findings if finding.table != "argument net")
-    findings.raise_any()
-    return defaults | given
+    return dict(vars(Settings(**given)))

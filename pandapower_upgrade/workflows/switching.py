@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -20,18 +21,19 @@ from pandapower_upgrade.formulations.soc import Soc
 from pandapower_upgrade.goals.layout import Layout, branches_in_service, read_fixed, switching_points
 from pandapower_upgrade.goals.losses import Losses
 from pandapower_upgrade.goals.operation import Operation
-from pandapower_upgrade.goals.selections import Selections
 from pandapower_upgrade.goals.topology import Connected
+from pandapower_upgrade.goals.total_cost import TotalCost
 from pandapower_upgrade.grid.devices.model import has_devices
 from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.policies.policy import Policy
-from pandapower_upgrade.proofs.cost_cuts import master_for
 from pandapower_upgrade.results.fingerprint import fingerprint
 from pandapower_upgrade.results.plan import Change, Plan
+from pandapower_upgrade.search.tuning import Tuning
 from pandapower_upgrade.tables.inputs import read_inputs
 from pandapower_upgrade.tables.options import tabulate
 from pandapower_upgrade.workflows.approximate import approximate
-from pandapower_upgrade.workflows.least_total import conclude, find_least_total
+from pandapower_upgrade.workflows.solving import solve
+from pandapower_upgrade.workflows.strategies import least_total
 
 RELAXATIONS = {"auto": Soc, "soc": Soc, "sdp": Sdp, "svx": Svx, "ddp": HalfDdp}
 
@@ -69,8 +71,8 @@ def switch_lines(
     if max_lines is not None:
         layout.limit_count(max_lines)
     policy = Policy(Plugins("opf"), layout.study, executor, clock)
-    selections = Selections(policy, Operation(policy.operator), clock, float(line_cost) * layout.fixed_count)
-    plan, selected = _search(layout, selections, relaxation, fixed)
+    goal = TotalCost(policy, Operation(policy.operator), _rules(layout), float(line_cost) * layout.fixed_count)
+    plan, selected = _search(layout, goal, relaxation, fixed)
     notes = ["Lines and two-winding transformers count as lines."] * bool(len(net.trafo))
     if not len(net.poly_cost) and not len(net.pwl_cost):
         notes.append("No costs were given: the power that is dispatched is minimised, in MW.")
@@ -103,7 +105,7 @@ def open_points(
         raise UnsupportedError([Finding("argument net", (), None, problem, remedy)])
     layout = Layout(net, inputs, switching_points(net, fixed := read_fixed(net, fixed)), True)
     policy = Policy(Plugins("power_flow"), layout.study, executor, clock)
-    plan, _ = _search(layout, Selections(policy, Losses(policy.operator, layout.is_tree), clock), "auto", fixed)
+    plan, _ = _search(layout, TotalCost(policy, Losses(policy.operator, layout.is_tree), _rules(layout)), "auto", fixed)
     notes = ["The cost is the losses of all branches in kW, summed over the scenarios by weight."]
     if (net.switch.et == "l").any():
         notes.append("A closed line is opened at its first switch that is not fixed, also in the bound.")
@@ -141,17 +143,18 @@ def sweep_lines(
     return frame.astype({"active_lines": "Int64", "cost": float, "lower_bound": float})
 
 
-def _search(layout: Layout, selections: Selections, relaxation: str, fixed: dict[str, list]) -> tuple[Plan, Bools]:
+def _rules(layout: Layout) -> partial[Connected]:
+    return partial(Connected, graph=layout.graph, now=layout.now, radial=layout.radial)
+
+
+def _search(layout: Layout, goal: TotalCost, relaxation: str, fixed: dict[str, list]) -> tuple[Plan, Bools]:
     """The plan, told as changes to the net as it is."""
-    net, reasons = layout.net, dict[int, str]()
-    master = master_for(selections.policy, selections.progress)
-    rules = Connected(master, layout.graph, layout.now, layout.radial)
     if relaxation == "ddp":
-        plan, selected = approximate(selections, master, rules, "ddp", 0)
+        plan, selected, reasons = approximate(goal, "ddp", 0)
     else:
-        lower = find_least_total(selections, master, rules, "auto", RELAXATIONS[relaxation])
-        plan, selected, reasons = conclude(selections, rules, lower)
-    selections.progress.finish()
+        plan, selected, reasons = solve(goal, partial(least_total, goal, "auto", RELAXATIONS[relaxation]), Tuning())
+    goal.progress.finish()
+    net = layout.net
     options, changed = layout.changes(selected), np.flatnonzero(selected != layout.now).tolist()
     measures = tabulate(net, options)
     measures["reason"] = pd.Series([reasons.get(option, "") for option in changed], measures.index, object)

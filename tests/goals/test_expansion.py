@@ -70,7 +70,7 @@ def test_a_gap_that_no_relaxation_closes_stays_in_the_answer(monkeypatch):
     plan = least_total(case2mod(1.022, costs=(1, 500)))
     assert plan.status in ("feasible", "unknown")
     assert plan.lower_bound == pytest.approx(1 + 888.08, abs=0.01)  # the SDP bound of the best selection
-    assert "leaves a gap" in plan.message
+    assert ("could not rule one out" if plan.cost is None else "leaves a gap") in plan.message
 
 
 def test_a_generator_that_stays_unconnected_costs_nothing():

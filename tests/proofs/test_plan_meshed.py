@@ -8,18 +8,11 @@ import pandapower as pp
 import pytest
 from judge import assert_matches_brute_force
 from nets import Problem, double_each_line, empty_net, random_meshed
+from searches import WITHOUT_ENUMERATION, search_on
 
-from pandapower_upgrade.decomposition.progress import Progress
-from pandapower_upgrade.grid.study import Study
-from pandapower_upgrade.policies.plugins import Plugins
-from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.proofs.conic import ConicCuts
 from pandapower_upgrade.proofs.loops.kirchhoff import Kirchhoff
-from pandapower_upgrade.search.choices import Choices
-from pandapower_upgrade.search.master import Master
 from pandapower_upgrade.solvers.conic import Solver
-from pandapower_upgrade.tables.inputs import read_inputs
-from pandapower_upgrade.workflows import general
 
 METHODS = [{}, {"method": "benders"}, {"method": "central"}, {"method": "benders", "relaxation": "sdp"}]
 
@@ -69,13 +62,12 @@ def test_no_conic_cut_removes_a_plan_that_works_even_from_a_sloppy_solver(seed, 
             return status, x, duals * rng.normal(1, 1e-4, len(duals))
 
         monkeypatch.setattr(Solver, "_run_clarabel", sloppy)
-    net = problem.build()
-    study = Study(net, read_inputs(net))
-    master = Master(Choices(study.options), study.constraints, Progress(0, None, False))
-    cuts = ConicCuts(Policy(Plugins("power_flow"), study), master, "soc" if seed % 4 < 2 else "sdp")
+    search = search_on(problem.build())
+    study, master = search.goal.study, search.master
+    cuts = ConicCuts(search, search.goal.policy, "soc" if seed % 4 < 2 else "sdp")
     cuts.activate(study.cases)
     for other in choices[::2]:
-        cuts.separate(np.isin(np.arange(len(study.options)), other))
+        cuts.learn(np.isin(np.arange(len(study.options)), other), False)
     x = master.choices.vector(np.isin(np.arange(len(study.options)), chosen))
     assert master.cuts
     assert all(cut.excess(x) <= 0 for cut in master.cuts.values())
@@ -181,11 +173,10 @@ def test_kirchhoffs_laws_keep_every_plan_that_works_within_the_budget(seed):
     choices = judge.selections(problem)
     chosen, reference = (choices[k] for k in rng.choice(len(choices), 2))
     judge.fit_limits_to(problem, chosen)
-    net = problem.build()
-    study = Study(net, read_inputs(net))
+    search = search_on(problem.build())
+    study, master = search.goal.study, search.master
     chosen, reference = (np.isin(np.arange(len(study.options)), options) for options in (chosen, reference))
-    master = Master(Choices(study.options), study.constraints, Progress(0, None, False))
-    kirchhoff, budget = Kirchhoff(Policy(Plugins("power_flow"), study), master), study.options.cost @ chosen + 0.5
+    kirchhoff, budget = Kirchhoff(search.goal.policy, master), study.options.cost @ chosen + 0.5
     kirchhoff.follow(study.cases, reference, budget)
     assert len(master.blocks) == 2
     kirchhoff.probe(chosen & (rng.random(len(chosen)) < 0.7), budget)
@@ -195,6 +186,5 @@ def test_kirchhoffs_laws_keep_every_plan_that_works_within_the_budget(seed):
 
 
 @pytest.mark.seeds(2)
-def test_plan_with_kirchhoffs_laws_equals_brute_force(seed, monkeypatch):
-    monkeypatch.setattr(general, "QUICK_PROOF", 0)
-    assert_matches_brute_force(with_fixed_injections(seed))
+def test_plan_with_kirchhoffs_laws_equals_brute_force(seed):
+    assert_matches_brute_force(with_fixed_injections(seed), tuning=WITHOUT_ENUMERATION)

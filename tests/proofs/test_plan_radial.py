@@ -6,15 +6,12 @@ import pandapower as pp
 import pytest
 from judge import assert_matches_brute_force
 from nets import Problem, busbar_with_feeders, lv_feeder, random_radial
+from searches import THINNED, search_on
 
-from pandapower_upgrade.decomposition.progress import Progress
-from pandapower_upgrade.grid.study import Study
-from pandapower_upgrade.proofs.radial import scope
 from pandapower_upgrade.proofs.radial.cuts import RadialCuts, find_all_feeders
-from pandapower_upgrade.search.choices import Choices
-from pandapower_upgrade.search.master import Master
-from pandapower_upgrade.tables.inputs import read_inputs
-from pandapower_upgrade.workflows import radial as search
+from pandapower_upgrade.search.tuning import Tuning
+from pandapower_upgrade.workflows.planner import plan_with
+from pandapower_upgrade.workflows.settings import Settings
 
 
 @pytest.mark.seeds(8)
@@ -23,30 +20,27 @@ def test_plan_equals_brute_force(seed):
 
 
 @pytest.mark.seeds(6)
-def test_no_cut_removes_a_plan_that_works(seed, monkeypatch):
+def test_no_cut_removes_a_plan_that_works(seed):
     """Each plan that works is also tried under limits that it only just holds, where a false cut would bite."""
     problem, rng = (busbar_with_feeders if seed % 3 == 2 else random_radial)(seed), np.random.default_rng(seed)
-    for name, value in {"THIN_FROM": 0, "TRUNK": 2, "THIN_TO": 3}.items() if seed % 2 else ():
-        monkeypatch.setattr(scope, name, value)  # as on a large grid
     choices = judge.selections(problem)
     for chosen in (choices[k] for k in rng.choice(len(choices), 3)):
         judge.fit_limits_to(problem, chosen)
         assert judge.works(problem, chosen)
-        net = problem.build()
-        study = Study(net, read_inputs(net))
-        master = Master(Choices(study.options), study.constraints, Progress(0, None, False))
-        cuts = RadialCuts([study], find_all_feeders([study]), master)
-        cuts.by_parts = seed % 3 > 0
+        search = search_on(problem.build(), **THINNED if seed % 2 else {}, many_nodes=0 if seed % 3 else 400)
+        study, master = search.goal.study, search.master
+        cuts = RadialCuts(search, [study], find_all_feeders([study]))
+        cuts.begin()
         cuts.activate(np.arange(len(study.scenarios)))
         x = master.choices.vector(np.isin(np.arange(len(study.options)), chosen))
         assert master.choices.allowed[x > 0].all()
         for other in choices[:: 1 + len(choices) // 40]:
-            cuts.separate(np.isin(np.arange(len(study.options)), other))
+            cuts.learn(np.isin(np.arange(len(study.options)), other), False)
         penalty = rng.uniform(0, 1, len(x))
         for _ in range(2):
             assert master.choices.allowed[x > 0].all()
             assert not master.excludes(x, by=0)
-            cuts.tighten(penalty / (penalty @ x))
+            cuts.tighten(penalty / (penalty @ x), [])
 
 
 def test_a_grid_whose_power_flow_diverges_before_the_upgrade():
@@ -83,22 +77,18 @@ def test_no_plan_cuts_off_a_load(feeder):
 
 
 @pytest.mark.seeds(4)
-def test_a_plan_made_by_parts_equals_brute_force(seed, monkeypatch):
+def test_a_plan_made_by_parts_equals_brute_force(seed):
     """The thresholds for large grids, lowered to those of a small one."""
-    for name, value in {"THIN_FROM": 0, "TRUNK": 2, "THIN_TO": 3}.items() if seed % 4 < 2 else ():
-        monkeypatch.setattr(scope, name, value)
-    monkeypatch.setattr(search, "LARGE", 0)
-    assert_matches_brute_force((busbar_with_feeders if seed % 2 else random_radial)(seed + 100))
+    tuning = Tuning(many_nodes=0, **THINNED if seed % 4 < 2 else {})
+    assert_matches_brute_force((busbar_with_feeders if seed % 2 else random_radial)(seed + 100), tuning=tuning)
 
 
 @pytest.mark.seeds(2)
-def test_the_bound_by_parts_lies_below_the_optimum_of_the_whole_master(seed, monkeypatch):
+def test_the_bound_by_parts_lies_below_the_optimum_of_the_whole_master(seed):
     """Too many options for brute force. A search without guesses must get there by its bound and its tree."""
     net = busbar_with_feeders(seed, feeders=4, length=4).build()
     whole = pp.upgrade.plan(net, gap=0)
     assert whole.status == "optimal"
-    monkeypatch.setattr(search, "LARGE", 0)
-    monkeypatch.setattr(search, "GUESSES", 0)
-    parted = pp.upgrade.plan(net, gap=0.01)
+    parted = plan_with(net, Settings(gap=0.01), Tuning(many_nodes=0, guesses=0))
     assert parted.status == "optimal"
     assert parted.history.lower_bound.max() <= whole.cost * (1 + 1e-9) <= parted.cost * (1 + 2e-9)

@@ -14,7 +14,7 @@ from pandapower.toolbox import nets_equal
 
 from pandapower_upgrade.cli.demo import demo_net
 from pandapower_upgrade.decomposition import progress
-from pandapower_upgrade.search.candidates import Candidates
+from pandapower_upgrade.goals.investment import Investment
 
 
 def test_a_bare_net_is_planned_with_named_defaults_and_left_unchanged(feeder):
@@ -84,7 +84,7 @@ def test_unknown_when_the_time_is_up_at_once(feeder):
 
 
 def test_ctrl_c_returns_the_best_plan_so_far_and_progress_shows(monkeypatch, capsys):
-    net, test = demo_net(), Candidates.test
+    net, test = demo_net(), Investment.test
 
     def interrupt_at_first_plan(self, selected):
         if works := test(self, selected):
@@ -92,7 +92,7 @@ def test_ctrl_c_returns_the_best_plan_so_far_and_progress_shows(monkeypatch, cap
         return works
 
     optimum = pp.upgrade.plan(net, progress=False).cost
-    monkeypatch.setattr(Candidates, "test", interrupt_at_first_plan)
+    monkeypatch.setattr(Investment, "test", interrupt_at_first_plan)
     monkeypatch.setattr(progress, "QUIET_S", 0)
     plan = pp.upgrade.plan(net, gap=0)
     assert plan.status == "feasible"

@@ -7,15 +7,19 @@ import copy
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Ints
+from pandapower_upgrade.goals.investment import Investment
 from pandapower_upgrade.operation.power_flow import PowerFlows
 from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.proofs.corridors import Corridors
 from pandapower_upgrade.proofs.loops import model, rows, tightening
-from pandapower_upgrade.search.master import Cut, Master
+from pandapower_upgrade.search.loop import Proposal, Search, Step
+from pandapower_upgrade.search.master import Master
+from pandapower_upgrade.search.rows import Cut
 
 MAIN_SHARE = 0.3  # of the budget that a failed selection leaves: cheaper measures are not held fixed in a probe
 PROBE_NODES = 500
 MAX_ROUNDS, STALLED = 12, 0.015
+WIDE_GAP, DEEPER, DEEP_NODES = 0.08, 0.3, 50_000
 STALE = 0.9  # the rows are stated again once the best plan costs less than this share of what it did
 
 
@@ -25,14 +29,14 @@ class Kirchhoff:
         self._corridors: dict[int, Corridors | None] = {}
         self._budgets: dict[int, float] = {}
         self._probed: set[bytes] = set()
-        self._is_plain = policy.modes() == [policy.study]
+        self.is_plain = policy.modes() == [policy.study]
         for _, scenarios in self.study.by_variant(np.arange(len(self.study.scenarios))):
             if corridors := self._corridors_of(scenarios[0]):
                 master.choices.columns(corridors.states)  # now, while no row depends on their number
 
     def _corridors_of(self, case: int) -> Corridors | None:
         if (number := self.study.variant_of[case]) not in self._corridors:
-            applies = self._is_plain and (
+            applies = self.is_plain and (
                 case == self.study.scenario_of(case) or self._corridors_of(self.study.scenario_of(case))
             )
             self._corridors[number] = model.find_corridors(self.study, self.study.variants[number]) if applies else None
@@ -84,6 +88,7 @@ class Kirchhoff:
         inner = copy.copy(self)
         inner.master, inner._budgets = Master(choices, master.constraints, master.progress), {}
         inner.master.cuts = master.cuts | {"budget": Cut.scaled(self.study.options.cost, budget)}
+        inner.master.exclusions = master.exclusions
         for case in self._budgets:
             inner.state(case, reference, budget)
         bound, found = inner.master.solve(master.progress.gap, None, max_nodes)
@@ -104,3 +109,48 @@ class Kirchhoff:
         if (extra := bound - cost @ core) > 0:  # what the other options must cost if the core is built
             master.cuts["probe", core.tobytes()] = Cut.scaled(np.where(core, extra, -cost), extra * (core.sum() - 1))
         return found[:1]
+
+
+class StateLoops(Step):
+    """A case joins the master once it is the worst for a selection that the master proposed."""
+
+    goal: Investment
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        self.kirchhoff, self._worst_cases, self._probes = Kirchhoff(self.goal.policy, self.master), list[int](), True
+
+    def applies(self) -> bool:
+        return any(map(self.kirchhoff.applies, self._worst_cases))
+
+    def begin(self) -> None:
+        if self.kirchhoff.is_plain:
+            self._note_worst_case(self.goal.study.nothing)
+
+    def run(self) -> Proposal | None:
+        if not self.applies():
+            return None
+        reference = self.goal.least_violating() if self.goal.best is None else self.goal.best
+        self.kirchhoff.follow(np.array(self._worst_cases), reference, self.goal.best_cost)
+        return self._probe_budget() if self.goal.best is not None and self.master.blocks and self._probes else None
+
+    def learn(self, selected: Bools, works: bool) -> None:
+        if not works and self.master.blocks:
+            self._note_worst_case(selected)
+            self.search.examine(self.kirchhoff.probe(selected, self.goal.best_cost))
+
+    def _probe_budget(self) -> Proposal | None:
+        """While the gap is wide, rule out the cheaper plans first: a small budget gives narrow boxes."""
+        best, progress = self.goal.best, self.progress
+        if best is None or (relaxed := self.master.relax()) is None:
+            return None
+        progress.report(lower=relaxed.bound)
+        if progress.lower > (1 - WIDE_GAP) * progress.upper:
+            return None
+        budget = progress.lower + DEEPER * (progress.upper - progress.lower)
+        bound, found = self.kirchhoff.within(budget, best, np.zeros(len(self.choices), dtype=bool), DEEP_NODES)
+        self._probes = bound >= budget
+        return Proposal(found[:1], bound)
+
+    def _note_worst_case(self, selected: Bools) -> None:
+        self._worst_cases += self.goal.judge(selected).violations.worst_by_limit().scenario[:1].tolist()

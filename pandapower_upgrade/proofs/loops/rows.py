@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.proofs.loops.model import Loops, as_real
-from pandapower_upgrade.search.master import Block
+from pandapower_upgrade.search.rows import Block
 
 TANGENTS_RAD = (0.13, -0.13, 0.35, -0.35)  # to the limit of a current, on top of its box
 ROUNDING = 1e-7

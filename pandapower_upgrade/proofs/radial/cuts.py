@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from pandapower_upgrade.kernels import adjoint
 from pandapower_upgrade.kernels.boxes import PRICE_SHARES, Boxes, propagate
 from pandapower_upgrade.proofs.radial.feeders import TOP, Feeders, find_feeders
 from pandapower_upgrade.proofs.radial.scope import Scope, Scopes, thinned
-from pandapower_upgrade.search.master import NO_TERM, Cut, Master, Term
+from pandapower_upgrade.search.loop import Search, Step
+from pandapower_upgrade.search.parts import parts_of_columns
+from pandapower_upgrade.search.rows import NO_TERM, Cut, Term
 
 PASSES = 4
-NEAR_MISS = 1e-3
 SIGNAL_UNIT = 1e-2  # of squared voltage
 
 
@@ -65,18 +66,17 @@ def find_all_feeders(modes: list[Study]) -> list[list[Feeders]] | None:
     return found
 
 
-class RadialCuts:
-    def __init__(self, studies: list[Study], feeders: list[list[Feeders]], master: Master) -> None:
-        self.studies, self.feeders, self.master, self.choices = studies, feeders, master, master.choices
+class RadialCuts(Step):
+    def __init__(self, search: Search, studies: list[Study], feeders: list[list[Feeders]]) -> None:
+        super().__init__(search)
+        self.studies, self.feeders = studies, feeders
         self.columns = [[self.choices.columns(variant.states) for variant in variants] for variants in feeders]
         self.modes: dict[int, list[Mode]] = {}
-        self._watched: dict[tuple[int, int, int], None] = {}
         self._penalty = np.zeros(len(self.choices))
         self._shares: dict[int, Floats] = {}  # of the penalty, by variant
         self._signal_origins: dict[Hashable, Origin] = {}
         self._failed: set[bytes] = set()
-        self.by_parts = False  # whether a feeder's cuts see the rest of the grid only through a signal
-        self._near_misses: list[Origin] = []
+        self._known: dict[tuple[int, bytes], list[_Point]] = {}
         for variant, columns in zip(feeders[0], self.columns[0], strict=True):
             self.choices.forbid(columns[~variant.possible])
 
@@ -85,64 +85,84 @@ class RadialCuts:
             for case, series in zip(cases.tolist(), study.series.take(cases).T, strict=True):
                 tree, own = feeders[study.variant_of[case]], columns[study.variant_of[case]]
                 boxes = tree.boxes(series)
-                mode = Mode(tree, own, boxes, np.ones(len(own), dtype=bool), Scopes(tree, boxes))
+                mode = Mode(tree, own, boxes, np.ones(len(own), dtype=bool), Scopes(tree, boxes, self.tuning))
                 self.modes.setdefault(case, []).append(mode)
         self._propagate(np.zeros(len(self.choices)))
 
-    def parts_with_cuts(self) -> int:
-        origins = (key for key in self.master.cuts if isinstance(key, Origin))
-        return len({self.modes[origin.case][0].feeders.part[origin.node] for origin in origins} - {TOP})
+    def run(self) -> None:
+        """Split the master once that pays. A feeder's cuts then see the rest of the grid only through a signal."""
+        if self.master.parts is not None:
+            return
+        feeders, origins = self.feeders[0][0], (key for key in self.master.cuts if isinstance(key, Origin))
+        parts = {self.modes[origin.case][0].feeders.part[origin.node] for origin in origins} - {TOP}
+        if self.master.is_hard or len(feeders.node) >= self.tuning.many_nodes or len(parts) >= self.tuning.many_parts:
+            self.master.parts = parts_of_columns(self.choices, self.columns[0][0], feeders.part[feeders.states.piece])
+            self.tighten(self._penalty, [])
+            if self.modes and not self.choices.exhausted:
+                self.search.teach(self.search.latest, works=True)
 
-    def split(self) -> None:
-        """Make all cuts again, by parts."""
-        self.by_parts = True
-        self.tighten(self._penalty)
+    begin = run
 
-    def tighten(self, penalty: Floats) -> None:
-        """Use that the penalties of a plan's columns add up to at most 1, and make all cuts again."""
+    def tighten(self, penalty: Floats, promising: list[Floats]) -> None:
+        """Make all cuts again, and new ones at the promising points."""
         self._penalty, self._shares = penalty, {}
         self._propagate(penalty)
-        if not self.choices.exhausted:
-            self._make([origin for origin in self.master.cuts if isinstance(origin, Origin)], {})
-            points: dict = {}
-            for key, origin in self._signal_origins.items():
-                self._state_signal(key, origin, points)
+        if self.choices.exhausted:
+            return
+        for origin in [origin for origin in self.master.cuts if isinstance(origin, Origin)]:
+            self._store(origin, self._cut(origin, tangent=False))
+        for key, origin in self._signal_origins.items():
+            self._store(key, self._signal_row(origin, tangent=False))
+        for selected in {(rounded := self.choices.rounded(x)).tobytes(): rounded for x in promising}.values():
+            if self.progress.remaining_s:
+                self._separate(selected)
 
-    def separate(self, selected: Bools, guide: bool = True) -> None:
-        """Add a cut for each limit that the selection breaks, from the case that breaks it most."""
-        broken, worst, selection = [], 0.0, selected.tobytes()
-        points = {(case, selection): self._points(case, selected) for case in self.modes}
+    def learn(self, selected: Bools, works: bool) -> None:
+        again = selected.tobytes() in self._failed
+        if self._separate(selected, again) and self.master.parts is not None:
+            self._failed.add(selected.tobytes())
+
+    def refutes(self, selected: Bools) -> bool:
+        """With one state for each corridor, the boxes close in on the power flow, or run empty."""
+        x = self.choices.vector(selected)
+
+        def survives(mode: Mode) -> bool:
+            boxes, allowed = Boxes(*map(np.copy, mode.boxes)), mode.allowed & (x[mode.columns] > 0)
+            return propagate(mode.feeders.tree, boxes, allowed, np.zeros(len(allowed)), np.zeros(1), 50 * PASSES)
+
+        return self.master.excludes(x) or not all(any(map(survives, modes)) for modes in self.modes.values())
+
+    def broken(self, selected: Bools) -> dict[Any, float]:
+        """Each limit that the selection breaks, in the case that breaks it most."""
+        broken: dict[Any, float] = {}
         for _, cases in self.studies[0].by_variant(np.array(list(self.modes), dtype=np.int64)):
-            excess = np.array([np.min([point.excess for point in points[case, selection]], axis=0) for case in cases])
-            worst = max(worst, excess.max())
-            for node, limit in np.argwhere(excess.max(axis=0) > 0).tolist():
-                broken.append(Origin(int(cases[excess[:, node, limit].argmax()]), node, limit, selection))
-        self._make([origin for origin in broken if origin not in self.master.cuts], points)
-        if guide:
-            self._move_guides(broken, worst < NEAR_MISS, selection, points)
-        again = guide and selection in self._failed
-        if guide and broken and self.by_parts:
-            self._failed.add(selection)
+            points = [self._points(case, selected.tobytes()) for case in cases.tolist()]
+            excess = np.array([np.min([point.excess for point in own], axis=0) for own in points])
+            for node, limit in np.argwhere((worst := excess.max(axis=0)) > 0).tolist():
+                broken[int(cases[excess[:, node, limit].argmax()]), node, limit, "limit"] = worst[node, limit]
+        return broken
+
+    def tangent(self, limit: Any, selected: Bools) -> Cut | None:
+        origin = Origin(limit[0], limit[1], limit[2], selected.tobytes())
+        return (self._signal_row if isinstance(limit, Signal) else self._cut)(origin, tangent=True)
+
+    def _separate(self, selected: Bools, again: bool = False) -> bool:
+        """Add a cut for each limit that the selection breaks, and say whether there is any."""
+        self._known, selection = {}, selected.tobytes()
+        broken = [Origin(case, node, limit, selection) for case, node, limit, _ in self.broken(selected)]
+        for origin in [origin for origin in broken if origin not in self.master.cuts]:
+            self._store(origin, self._cut(origin, tangent=False))
         # A signal has one cut for each state of the transformers above it. These rows are dense, so a new one
         # replaces the old, unless that has let a failing selection come back.
         for signal in [signal for signal in self.master.signals if isinstance(signal, Signal)]:
-            (mode,), (point,) = self.modes[signal.case], points[signal.case, selection]
+            (mode,), (point,) = self.modes[signal.case], self._points(signal.case, selection)
             key = signal, selection if again else point.states[mode.feeders.part == TOP].tobytes()
             self._signal_origins[key] = origin = Origin(*signal, selection)
-            self._state_signal(key, origin, points)
-            if guide:
-                self._state_signal(signal, origin, points, tangent=True)
-
-    def _move_guides(self, broken: list[Origin], near_miss: bool, selection: bytes, points: dict) -> None:
-        # A tangent misleads far from where it touches. So those of near misses stay, and the others move along.
-        self._watched |= dict.fromkeys(origin[:3] for origin in broken)
-        self._near_misses += broken if near_miss else []
-        guides = self.master.guides
-        for origin in {key for key in guides if isinstance(key, Origin)}.difference(self._near_misses):
-            del guides[origin]
-        self._make([Origin(*limit, selection) for limit in self._watched], points, tangent=True)
+            self._store(key, self._signal_row(origin, tangent=False))
+        return bool(broken)
 
     def _propagate(self, penalty: Floats) -> None:
+        self._known = {}
         for _ in range(3):
             count = self.choices.allowed.sum()
             for case, modes in self.modes.items():
@@ -167,35 +187,26 @@ class RadialCuts:
             tree, boxes, mode.allowed, share, prices, PASSES
         )
 
-    def _points(self, case: int, selected: Bools) -> list[_Point]:
-        points = []
-        for mode in self.modes[case]:
-            states = mode.feeders.states.chosen(selected)
-            w = adjoint.operating_point(mode.feeders.tree, mode.boxes, states)
-            points.append(_Point(states, w, *adjoint.excesses(mode.feeders.tree, states, w)))
-        return points
+    def _points(self, case: int, selection: bytes) -> list[_Point]:
+        if (case, selection) not in self._known:
+            self._known[case, selection] = points = []
+            for mode in self.modes[case]:
+                states = mode.feeders.states.chosen(np.frombuffer(selection, dtype=bool))
+                w = adjoint.operating_point(mode.feeders.tree, mode.boxes, states)
+                points.append(_Point(states, w, *adjoint.excesses(mode.feeders.tree, states, w)))
+        return self._known[case, selection]
 
-    def _make(self, origins: list[Origin], points: dict, tangent: bool = False) -> None:
-        for origin in origins:
-            self._store(origin, self._cut(origin, self._points_of(origin, points), tangent), tangent)
-
-    def _points_of(self, origin: Origin, known: dict) -> list[_Point]:
-        if (key := (origin.case, origin.selection)) not in known:
-            known[key] = self._points(origin.case, np.frombuffer(origin.selection, dtype=bool))
-        return known[key]
-
-    def _store(self, key: Hashable, cut: Cut | None, tangent: bool) -> None:
-        rows = self.master.guides if tangent else self.master.cuts
+    def _store(self, key: Hashable, cut: Cut | None) -> None:
         if cut is None:
-            rows.pop(key, None)
+            self.master.cuts.pop(key, None)
         else:
-            rows[key] = cut
+            self.master.cuts[key] = cut
 
-    def _cut(self, origin: Origin, points: list[_Point], tangent: bool) -> Cut | None:
-        modes = self.modes[origin.case]
+    def _cut(self, origin: Origin, tangent: bool) -> Cut | None:
+        modes, points = self.modes[origin.case], self._points(origin.case, origin.selection)
         if origin.limit == adjoint.OVERLOAD and any(point.worst_end[origin.node] < 0 for point in points):
             return None  # in this state the corridor has no rating
-        scope = modes[0].scopes.of(origin.node, self.by_parts and len(modes) == 1)
+        scope = modes[0].scopes.of(origin.node, self.master.parts is not None and len(modes) == 1)
         found = [self._values(*pair, origin, scope, tangent) for pair in zip(modes, points, strict=True)]
         found.sort(key=lambda pair: np.where(np.isfinite(pair[0]), pair[0], 0)[scope.among(points[0].states)].sum())
         (values, factor), term = found[0], NO_TERM
@@ -207,12 +218,12 @@ class RadialCuts:
             values[scope.piece == 0] += factor * modes[0].feeders.tree.v_limits[scope.junction, limit]
         return self._row(origin.case, values, term, scope, points[0], tangent)
 
-    def _state_signal(self, key: Hashable, origin: Origin, points: dict, tangent: bool = False) -> None:
+    def _signal_row(self, origin: Origin, tangent: bool) -> Cut | None:
         """The row that says how large the signal is at least."""
-        (mode,), (point,) = self.modes[origin.case], self._points_of(origin, points)
+        (mode,), (point,) = self.modes[origin.case], self._points(origin.case, origin.selection)
         scope, term = mode.scopes.of(origin.node, by_parts=True), self._term(Signal(*origin[:3]), -1)
         values, _ = self._values(mode, point, origin, scope, tangent)
-        self._store(key, self._row(origin.case, values, term, scope, point, tangent), tangent)
+        return self._row(origin.case, values, term, scope, point, tangent)
 
     def _term(self, signal: Signal, factor: float) -> Term:
         (mode,), sign = self.modes[signal.case], 1 if signal.limit == adjoint.TOO_HIGH else -1
@@ -232,7 +243,7 @@ class RadialCuts:
         if variant not in self._shares:
             self._shares[variant] = self.choices.shares(self._penalty, columns)
         kept = scope.among(point.states) if tangent else None
-        values = thinned(values, scope, self._shares[variant][scope.states], kept)
+        values = thinned(values, scope, self._shares[variant][scope.states], kept, self.tuning)
         return Cut.over_states(values, scope, columns[scope.states], len(self.choices), term)
 
 

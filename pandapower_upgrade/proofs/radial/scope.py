@@ -10,9 +10,8 @@ import numpy as np
 from pandapower_upgrade.arrays import Floats, Ints, owners, starts
 from pandapower_upgrade.kernels.boxes import PRICE_SHARES, Boxes
 from pandapower_upgrade.proofs.radial.feeders import TOP, Feeders
+from pandapower_upgrade.search.tuning import Tuning
 
-THIN_FROM = 400  # nodes
-TRUNK, THIN_TO = 150, 120  # nodes that every cut resolves, and corridors that keep their own numbers in it
 FAINT = 3e-4  # of the largest influence of a corridor
 
 
@@ -33,16 +32,16 @@ class Scope(NamedTuple):
 class Scopes:
     """The scopes of the cuts in one case."""
 
-    def __init__(self, feeders: Feeders, boxes: Boxes) -> None:
-        self.feeders, self.boxes, self._known = feeders, boxes, dict[tuple, Scope]()
+    def __init__(self, feeders: Feeders, boxes: Boxes, tuning: Tuning) -> None:
+        self.feeders, self.boxes, self.tuning, self._known = feeders, boxes, tuning, dict[tuple, Scope]()
 
     @cached_property
     def _region(self) -> Ints:
         """-1 on the trunk, whose flows plans can change most. Else the node at which the subtree leaves the trunk."""
         parent, region = self.feeders.tree.parent, np.full(len(self.feeders.node), -1)
-        if len(parent) >= THIN_FROM:
-            uncertainty = np.diff(self.boxes.node[:, 1:]).sum(axis=(1, 2))
-            trunk = (uncertainty >= np.partition(uncertainty[parent >= 0], -TRUNK)[-TRUNK]) | (parent < 0)
+        if len(parent) >= self.tuning.thin_from:
+            count, uncertainty = self.tuning.trunk_nodes, np.diff(self.boxes.node[:, 1:]).sum(axis=(1, 2))
+            trunk = (uncertainty >= np.partition(uncertainty[parent >= 0], -count)[-count]) | (parent < 0)
             for node, above in enumerate(parent.tolist()):
                 if above >= 0:
                     region[node] = region[above] if region[above] >= 0 else -1 if trunk[node] else node
@@ -54,7 +53,9 @@ class Scopes:
         if (key := (part[node] if by_parts else None, region[node])) not in self._known:
             tree, on_top, in_part = self.feeders.tree, by_parts and part[node] == TOP, by_parts and part[node] != TOP
             nodes = np.flatnonzero(part == part[node]) if in_part else np.arange(len(part))
-            resolved = (region[nodes] < 0) | (region[nodes] == region[node]) | on_top | (len(nodes) < THIN_FROM)
+            resolved = (
+                (region[nodes] < 0) | (region[nodes] == region[node]) | on_top | (len(nodes) < self.tuning.thin_from)
+            )
             start = starts(np.diff(tree.start)[nodes])
             piece = owners(start)
             states = np.arange(len(piece)) + (tree.start[nodes] - start[:-1])[piece]
@@ -62,16 +63,16 @@ class Scopes:
         return self._known[key]
 
 
-def thinned(values: Floats, scope: Scope, penalty: Floats, kept: Ints | None) -> Floats:
+def thinned(values: Floats, scope: Scope, penalty: Floats, kept: Ints | None, tuning: Tuning) -> Floats:
     """The cut with one number for each corridor that hardly matters to it.
 
-    That number is the least that the penalties allow or, for a guide, the value of the `kept` state.
+    That number is the least that the penalties allow or, for an estimate, the value of the `kept` state.
     """
-    first, finite = scope.start[:-1], np.isfinite(values)
-    if scope.dense or len(first) < max(THIN_FROM, THIN_TO) or not np.logical_or.reduceat(finite, first).all():
+    first, finite, most = scope.start[:-1], np.isfinite(values), tuning.thin_to
+    if scope.dense or len(first) < max(tuning.thin_from, most) or not np.logical_or.reduceat(finite, first).all():
         return values
     spread = np.maximum.reduceat(np.where(finite, values, -np.inf), first) - np.minimum.reduceat(values, first)
-    faint = (spread <= np.partition(spread, -THIN_TO)[-THIN_TO]) | (spread < FAINT * spread.max())
+    faint = (spread <= np.partition(spread, -most)[-most]) | (spread < FAINT * spread.max())
     if kept is not None:
         levels = values[kept]
     else:

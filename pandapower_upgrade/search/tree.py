@@ -10,12 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats
-from pandapower_upgrade.proofs.central import Central
-from pandapower_upgrade.proofs.conic import ConicCuts
-from pandapower_upgrade.search.candidates import Candidates
-from pandapower_upgrade.search.master import Master, Relaxed
+from pandapower_upgrade.search.master import Relaxed
 from pandapower_upgrade.search.rules import Rules
-from pandapower_upgrade.workflows.general import GeneralSearch
 
 INTEGRAL = 1e-4
 ROUNDING_INTERVAL = 25  # nodes between two guesses, since an AC solution costs as much as many nodes
@@ -37,11 +33,6 @@ class Node(NamedTuple):
     usable: Bools
     relaxed: Relaxed | None = None  # the parent's solution, where it is this node's too
     branch: Branch | None = None
-
-
-def cutoff_for(best_cost: float, gap: float) -> float:
-    """What costs this much or more cannot beat the best plan by more than the gap."""
-    return best_cost - gap * abs(best_cost) if best_cost < np.inf else best_cost
 
 
 class Tree:
@@ -144,28 +135,3 @@ class Tree:
         rates = np.where(self._moves > 0, self._gains / np.maximum(self._moves, 1e-12), usual)
         score = ((rates / usual + 1e-3) * (np.array([x, 1 - x]) + 1e-9)).prod(axis=0)
         return int(np.argmax(np.where(undecided, score, -1)))
-
-
-class TreeSearch(GeneralSearch):
-    """The least investment by the two methods of Merkli et al.: Benders cuts at each node, or a central relaxation."""
-
-    def __init__(self, candidates: Candidates, master: Master, subproblem: ConicCuts, central: Central | None) -> None:
-        super().__init__(candidates, master, subproblem)
-        self.central, relax = central, (central or subproblem).relax
-        self.tree = Tree(Rules(master), relax, self._decide, not self.policy.is_fast, master.rounded_up)
-
-    def propose(self) -> tuple[float, list[Bools] | None]:
-        self.activate()
-        guesses = self.tree.step(cutoff_for(self.candidates.best_cost, self.progress.gap))
-        self.progress.report(upper=self.candidates.best_cost)
-        return self.tree.lower, guesses
-
-    def learn(self, selected: Bools, works: bool) -> None:
-        if self.central is None:
-            super().learn(selected, works)
-        elif not works:
-            self.master.exclude(selected)
-
-    def _decide(self, bound: float, selected: Bools) -> float:
-        cost = self.candidates.cost(selected)
-        return cost if cost >= self.candidates.best_cost or self.candidates.test(selected) else np.inf

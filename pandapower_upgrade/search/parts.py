@@ -5,37 +5,59 @@ One branch-and-bound tree over all parts would multiply their nodes; here they a
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Collection, Hashable, Iterator
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.decomposition.progress import Progress
+from pandapower_upgrade.search.choices import Choices
+from pandapower_upgrade.search.master import Linear, Master, relax
+from pandapower_upgrade.search.rows import Cut
 from pandapower_upgrade.solvers import highs
 
 SHARED = -1  # in place of a part: the column that is always 1, and after it the signals
 WHOLE = 1e-6
 GUESS_NODES, CORE = 200, 150
 SWEEPS, OVERSHOOT = 12, 0.5
+HEAVY = 2e-3  # a column of the top is decided first if it costs this share of a plan
 ROUNDING = 1e-9  # of the master's unit of cost, and far below HiGHS's tolerances
 
+Ranges = dict[Hashable, tuple[float, float]]  # by column or signal
 Known = dict[int, tuple[highs.Programme, highs.IntegerSolutions]]  # each part's last programme, and its solution
 
 
-class Linear(NamedTuple):
-    """The optimum of the linear programme."""
-
-    x: Floats
-    duals: Floats
-    bound: float
-    reduced: Floats
+def parts_of_columns(choices: Choices, columns: Ints, part_of_state: Ints) -> Ints:
+    """Parts that a linked option joins are one. Part -1, and columns of no state, become the top, which is 0."""
+    names, part = np.unique(np.append(-1, part_of_state), return_inverse=True)
+    member = sparse.csr_matrix((np.ones(len(columns)), (part[1:], columns)), (len(names), len(choices)))
+    touches = sparse.vstack([member, abs(choices.links)]) @ sparse.diags(1.0 * (np.arange(len(choices)) != choices.one))
+    touches.eliminate_zeros()
+    labels = connected_components(sparse.bmat([[None, touches], [touches.T, None]]), directed=False)[1]
+    labels = np.where(np.isin(labels, labels[: len(names)]), labels, 0)[-len(choices) :]
+    labels[choices.one] = SHARED
+    return labels
 
 
 class PartedProgramme:
-    def __init__(self, programme: highs.Programme, part: Ints, one: int, progress: Progress) -> None:
-        self.programme, self.part, self.one, self.progress = programme, part, one, progress
+    """The master under some rows and within some ranges. Its columns are those of the choices, then the signals."""
+
+    def __init__(self, master: Master, rows: Collection[Cut], ranges: Ranges) -> None:
+        assert master.parts is not None
+        self.choices, self.progress, usable = master.choices, master.progress, master.choices.allowed.copy()
+        usable[[key for key in ranges if isinstance(key, int)]] = True
+        programme, live = master.programme(rows, usable)
+        programme.upper[: len(live)] = self.choices.allowed[live]
+        self.keys: list[Hashable] = [*live.tolist(), *master.signals]
+        for key, (low, high) in ranges.items():
+            at = self.keys.index(key)
+            programme.lower[at], programme.upper[at] = max(programme.lower[at], low), min(programme.upper[at], high)
+        part, one = (
+            np.pad(master.parts[live], (0, len(master.signals)), constant_values=SHARED),
+            self.keys.index(self.choices.one),
+        )
+        self.programme, self.live, self.part, self.one = programme, live, part, one
         self.signals = signals = np.setdiff1d(np.flatnonzero(part == SHARED), one)
         own, count = np.flatnonzero(part != SHARED), part.max(initial=0) + 1
         member = sparse.csr_matrix((np.ones(len(own)), (own, part[own])), (len(part), count))
@@ -48,18 +70,18 @@ class PartedProgramme:
         self.owner = np.where(self.states_signal | (influence.getnnz(axis=1) == 0), SHARED, owner)
 
     def relax(self) -> Linear | None:
-        """None if HiGHS found no optimum, and no proof that there is none."""
-        programme, time_s = self.programme, self.progress.remaining_s
-        none = Linear(programme.lower, np.zeros(0), np.inf, programme.cost)
-        if (programme.lower > programme.upper).any():
-            return none
-        # The links imply x ≤ 1. Leaving that bound out keeps all reduced costs on one side.
-        upper = np.where((self.part != SHARED) & (programme.upper == 1), np.inf, programme.upper)
-        if (solution := highs.solve_linear(programme._replace(upper=upper), time_s)) is None:
-            return none if highs.proves_infeasible(programme, time_s) else None
-        side = np.where(solution.duals > 0, programme.row_lower, programme.row_upper)
-        duals = np.where(np.isfinite(side), solution.duals, 0)
-        return Linear(solution.x, duals, *highs.dual_bound(programme, duals))
+        return relax(self.programme, self.part != SHARED, self.progress.remaining_s)
+
+    def heavy(self, x: Floats) -> Bools:
+        """The columns of the top's sites that have a dear option."""
+        cost, dear = self.programme.cost, np.zeros(len(self.choices), dtype=bool)
+        dear[self.live] = ((self.part == 0) & (cost > HEAVY * (cost @ x)))[: len(self.live)]
+        return np.pad(self.choices.neighbours(dear)[self.live], (0, len(self.signals)))
+
+    def selection(self, x: Floats) -> Bools:
+        full = np.zeros(len(self.choices))
+        full[self.live] = x[: len(self.live)]
+        return self.choices.rounded(full)
 
     def split(self, x: Floats) -> Bools:
         return (self.part != SHARED) & (x > WHOLE) & (x < 1 - WHOLE)

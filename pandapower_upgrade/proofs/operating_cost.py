@@ -2,51 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.decomposition.progress import Progress
+from pandapower_upgrade.arrays import Bools, Floats
 from pandapower_upgrade.decomposition.workers import Workers
 from pandapower_upgrade.formulations.solve import Formulation
 from pandapower_upgrade.goals.operation import Operation
 from pandapower_upgrade.policies.policy import Policy
-from pandapower_upgrade.proofs.conic import CaseSolvers, ConicCuts, state_columns
-from pandapower_upgrade.search.choices import Choices
-from pandapower_upgrade.search.master import Block, Cut, Master, Relaxed
-from pandapower_upgrade.solvers.highs import Programme
+from pandapower_upgrade.proofs.conic import CaseSolvers, ConicCuts
+from pandapower_upgrade.search.loop import Search
+from pandapower_upgrade.search.master import Relaxed
+from pandapower_upgrade.search.rows import Block
 
 OPERATION = "operation"  # the key of its block
-
-
-def master_for(policy: Policy, progress: Progress) -> CostMaster:
-    """With all its columns, so that blocks can be stated on them."""
-    state_columns(policy, choices := Choices(policy.study.options))
-    return CostMaster(choices, policy.study.constraints, progress)
-
-
-class CostMaster(Master):
-    """The variables of its last block have a cost."""
-
-    prices: Floats = np.zeros(0)
-
-    def programme(self, cuts: Collection[Cut], usable: Bools, blocks: Collection[Block] = ()) -> tuple[Programme, Ints]:
-        programme, live = super().programme(cuts, usable, blocks)
-        programme.cost[len(programme.cost) - len(self.prices) :] = self.prices / self.unit
-        return programme, live
 
 
 class CostCuts(ConicCuts):
     """Optimality cuts from the priced cases, and feasibility cuts from the others and from those that fail."""
 
-    master: CostMaster
-
-    def __init__(self, policy: Policy, master: CostMaster, formulation: Formulation, operation: Operation) -> None:
+    def __init__(self, search: Search, policy: Policy, formulation: Formulation, operation: Operation) -> None:
         programme_of = partial(operation.programme, formulation)
-        super().__init__(policy, master, programme_of)
+        super().__init__(search, policy, programme_of)
         self._cost_workers = Workers(policy.workers.executor, CaseSolvers(programme_of))
         self._priced = np.flatnonzero(operation.weights).tolist()
         self._cuts: list[tuple[int, float, sparse.csr_matrix]] = []
@@ -84,7 +63,5 @@ class CostCuts(ConicCuts):
         np.maximum.at(most, variable, constants + slopes.maximum(0).sum(axis=1).A1)
         scale = float(np.median(np.abs(constants))) or 1.0
         own = sparse.csr_matrix((np.ones(len(variable)), (np.arange(len(variable)), variable)))
-        self.master.blocks[OPERATION] = Block(
-            -slopes / scale, own, constants / scale, np.full(len(variable), np.inf), least / scale, most / scale
-        )
-        self.master.prices = np.full(len(least), scale)
+        limits = constants / scale, np.full(len(variable), np.inf), least / scale, most / scale
+        self.master.blocks[OPERATION] = Block(-slopes / scale, own, *limits, np.full(len(least), scale))

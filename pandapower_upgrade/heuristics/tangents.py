@@ -1,0 +1,101 @@
+"""Plans from the tangents of the limits, where those come cheap."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable
+from typing import Protocol
+
+import numpy as np
+
+from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.heuristics.following import follow
+from pandapower_upgrade.search.loop import Proposal, Search, Step
+from pandapower_upgrade.search.master import Linear
+from pandapower_upgrade.search.parts import PartedProgramme
+from pandapower_upgrade.search.rows import CLEARLY, Cut
+
+GAP, CORE_SIZE = 1e-3, 30
+NEAR_MISS = 1e-3
+REPLANS = 2  # guesses that plan every part anew; the later ones only mend
+TRIALS = 4
+
+
+class Linearised(Protocol):
+    def broken(self, selected: Bools) -> dict[Hashable, float]:
+        """The limits that the selection breaks, and by how much."""
+
+    def tangent(self, limit: Hashable, selected: Bools) -> Cut | None:
+        """A row that predicts the limit, or the level of a signal, well near the selection. It proves nothing."""
+
+
+class FollowTangents(Step):
+    def __init__(self, search: Search, limits: Linearised) -> None:
+        super().__init__(search)
+        self.limits, self._guesses_left, self._replans_left = limits, self.tuning.guesses, REPLANS
+        self._estimates: dict[tuple[Hashable, bytes], Cut] = {}
+        self._watched: dict[Hashable, None] = {}
+        self._near_misses: set[tuple[Hashable, bytes]] = set()
+        self._turns_at = Counter[float]()  # by the best plan's cost
+
+    def learn(self, selected: Bools, works: bool) -> None:
+        """A tangent misleads far from where it touches. So those of near misses stay, and the others move along."""
+        broken, at = self.limits.broken(selected), selected.tobytes()
+        self._watched |= dict.fromkeys(broken)
+        if max(broken.values(), default=0) < NEAR_MISS:
+            self._near_misses.update((limit, at) for limit in broken)
+        self._estimates = {key: row for key, row in self._estimates.items() if key in self._near_misses}
+        for limit in self._watched:
+            self._note(limit, selected)
+        for signal in list(self.master.signals):
+            self._note(signal, selected)
+
+    def _note(self, limit: Hashable, selected: Bools) -> None:
+        if (row := self.limits.tangent(limit, selected)) is not None:
+            self._estimates[limit, selected.tobytes()] = row
+
+    def run(self) -> Proposal | None:
+        if self._guesses_left:
+            self._guesses_left -= 1
+            if (guess := self._guess()) is not None and self.goal.is_new(guess):
+                return Proposal([guess])
+        self._guesses_left = self.tuning.guesses // 2
+        if self.master.parts is not None:  # a guess takes as long as a bound, so they grow rarer while they fail
+            self._turns_at[self.progress.upper] += 1
+            is_due = self.goal.best is None or self._turns_at[self.progress.upper].bit_count() == 1
+            self._guesses_left = self.tuning.guesses * is_due
+        return None
+
+    def _guess(self) -> Bools | None:
+        if self.master.parts is None:
+            excluded = [row._replace(upper=row.upper + 0.5) for row in self.master.exclusions.values()]
+            return follow(self.master, [*self._estimates.values(), *excluded], GAP, CORE_SIZE)
+        self._replans_left -= 1
+        return self._by_parts(None if self._replans_left >= 0 else self.search.latest)
+
+    def _by_parts(self, start: Bools | None) -> Bools | None:
+        """Of `start` it keeps the top, and the parts that meet the estimates."""
+        rows = [row._replace(upper=row.upper - CLEARLY) for row in self._estimates.values()]
+        parted, x = PartedProgramme(self.master, rows, {}), None
+        if start is not None:
+            x = np.pad(self.choices.vector(start)[parted.live], (0, len(parted.signals)))
+            parted.programme.lower[parted.heavy(x) & (x > 0)] = 1
+        if (linear := self._dive(parted)) is None:
+            return None
+        found = parted.mend(linear, linear.x if x is None else x, max(GAP, 0.1 * self.progress.gap))
+        return None if found is None else parted.selection(found)
+
+    def _dive(self, parted: PartedProgramme) -> Linear | None:
+        """The linear optimum after the dear choices on the top have been made, each the cheapest way."""
+        linear, lower = parted.relax(), parted.programme.lower
+        while linear is not None and linear.bound < np.inf:
+            if not (split := parted.split(linear.x) & parted.heavy(linear.x)).any():
+                return linear
+            trials = {}
+            for column in np.argsort(-linear.x * split)[: min(split.sum(), TRIALS)].tolist():
+                self.progress.check_time(grace=False)
+                lower[column] = 1
+                trials[column], lower[column] = parted.relax(), 0
+            column, linear = min(trials.items(), key=lambda trial: trial[1].bound if trial[1] else np.inf)
+            lower[column] = 1
+        return None

@@ -1,0 +1,137 @@
+"""Puts the end of a search into words and tables."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.errors import listing
+from pandapower_upgrade.goals.on_grid import GridGoal
+from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.policies import verdict
+from pandapower_upgrade.policies.verdict import Verdict
+from pandapower_upgrade.results.fingerprint import fingerprint
+from pandapower_upgrade.results.plan import Change, Plan
+from pandapower_upgrade.search.loop import Search
+from pandapower_upgrade.tables.options import tabulate
+from pandapower_upgrade.wording import amount, counted
+
+NAMED_LIMITS = 3
+
+
+class Miss(NamedTuple):
+    """The selection that shows what is in the way of a plan."""
+
+    selected: Bools
+    verdict: Verdict | None  # if there was time for one
+    name: str
+
+
+def with_plan(search: Search, goal: GridGoal, selected: Bools, reasons: dict[int, str]) -> Plan:
+    study, closed = goal.study, goal.progress.closed
+    open_end = "" if closed else f" {_why_open(search)}, so a cheaper plan may exist."
+    plan = replace(_plan(goal, selected, reasons, verdict.NONE), _changes=changes(study, selected))
+    if not goal.policy.operator.verifies:
+        message = "The relaxation accepts this selection. No power flow has checked it, so it is a bound, not a plan."
+        return replace(plan, status="bound", message=message + open_end)
+    return replace(
+        plan,
+        status="optimal" if closed else "feasible",
+        investment_cost=goal.investment(selected),
+        operating_cost=goal.operating_cost(selected),
+        message=limits_hold(study) + open_end,
+    )
+
+
+def limits_hold(study: Study) -> str:
+    count = len(study.scenarios)
+    message = f"All limits hold in {f'the {count:,} scenarios' if count > 1 else 'the scenario'}"
+    message += f", also after each of {len(study.contingencies):,} outages" * bool(study.contingencies)
+    return message + ", by AC power flow."
+
+
+def without_plan(search: Search, goal: GridGoal, miss: Miss, partial: bool) -> Plan:
+    """With `partial`, the miss is wanted as a partial plan."""
+    study, proved = goal.study, goal.progress.lower == np.inf
+    violations = verdict.NONE if miss.verdict is None else miss.verdict.violations
+    partial = partial and miss.verdict is not None and not goal.broken_constraint(miss.selected)
+    message = f"{_why_open(search)}, with no plan and no proof."
+    if proved:
+        message = f"No choice of these options works. {_certificate(search, goal)}"
+    if len((worst := violations.worst_by_limit()).kind):
+        clauses = [verdict.describe(study, worst, k) for k in range(min(len(worst.kind), NAMED_LIMITS))]
+        message += f" In {miss.name}, {'; '.join(clauses)}."
+    if study.constraints.labels:
+        message += f" The choice is restricted by {listing(study.constraints.labels)}."
+    return replace(
+        _plan(goal, search.rules.first() if proved and not partial else miss.selected, {}, violations),
+        status="infeasible" if proved else "unknown",
+        message=message,
+        partial=partial,
+        _changes=changes(study, miss.selected) if partial else [],
+    )
+
+
+def _plan(goal: GridGoal, selected: Bools, reasons: dict[int, str], violations: verdict.Violations) -> Plan:
+    study, progress = goal.study, goal.progress
+    return Plan(
+        status="unknown",
+        investment_cost=None,
+        operating_cost=None,
+        lower_bound=None if progress.lower == -np.inf else progress.lower,
+        selected=measures(study, selected, reasons),
+        violations=verdict.tabulate(study, violations),
+        history=progress.history(),
+        message="",
+        notes=study.notes,
+        _fingerprint=fingerprint(study.net),
+    )
+
+
+def _certificate(search: Search, goal: GridGoal) -> str:
+    """What the proof of infeasibility consists of."""
+    choices, cuts = search.master.choices, len(search.master.cuts)
+    struck = int((~choices.allowed[: len(goal.options)]).sum())
+    means = [counted(cuts, "cut")] * bool(cuts) + [f"{counted(struck, 'option')} that cannot work"] * bool(struck)
+    if choices.exhausted:
+        means = ["bounds on flows and voltages"]
+    elif not means and search.relaxed_x is not None:
+        means = ["the relaxation"]
+    rest = f", and the rest ruled out by {' and '.join(means)}" * bool(means)
+    names = listing(dict.fromkeys(verdict.case_name(goal.study, case) for case in goal.active.tolist()))
+    rests = f" The proof rests on scenario {names}." * bool(names)
+    return f"Of all selections, {len(goal.tried):,} tried by the policy{rest}.{rests}"
+
+
+def changes(study: Study, selected: Bools) -> list[Change]:
+    return [Change(e.et, int(study.net[e.et].index[e.row]), e.values) for e in study.options.edits_of(selected)]
+
+
+def option_results(study: Study, plan: Plan) -> pd.DataFrame:
+    """`net.res_upgrade_option`. Only a plan that works marks options as selected."""
+    results = tabulate(study.net, study.options).drop(columns="name")
+    results["selected"] = results.index.isin(plan.selected.index) & (plan.cost is not None)
+    return results
+
+
+def measures(study: Study, selected: Bools, reasons: dict[int, str]) -> pd.DataFrame:
+    frame = tabulate(study.net, study.options.subset(selected))
+    return frame.assign(
+        reason=pd.Series([reasons.get(o, "") for o in np.flatnonzero(selected).tolist()], frame.index, object)
+    )
+
+
+def _why_open(search: Search) -> str:
+    progress = search.progress
+    if search.undecided_cost <= progress.lower:
+        cost = amount(search.undecided_cost)
+        return f"The solver found no operating point for a selection that may cost {cost}, but could not rule one out"
+    if progress.interrupted:
+        return "The search was interrupted"
+    if not progress.remaining_s:
+        return "The search reached its time limit"
+    return "The strongest relaxation within the size limit leaves a gap at a fully decided selection"

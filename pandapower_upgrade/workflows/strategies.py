@@ -1,0 +1,104 @@
+"""The strategies. Each is a list of steps, and in each round the first step that has a proposal makes it.
+
+Whatever needs cvxpy is imported where it is used, since that takes a second.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from pandapower_upgrade.goals.investment import Investment
+from pandapower_upgrade.heuristics.local_search import LocalSearch
+from pandapower_upgrade.heuristics.simple import TakeSuggestions, TryAsItIs, TryNeighbours
+from pandapower_upgrade.heuristics.tangents import FollowTangents
+from pandapower_upgrade.proofs.branching import Branch
+from pandapower_upgrade.proofs.by_parts import BoundByParts
+from pandapower_upgrade.proofs.enumeration import Enumerate, EnumerateWhereCutsMiss
+from pandapower_upgrade.proofs.loops.kirchhoff import StateLoops
+from pandapower_upgrade.proofs.master import ExcludeFailures, RoundLinearMaster, SolveMaster, Tighten
+from pandapower_upgrade.proofs.radial.cuts import RadialCuts, find_all_feeders
+from pandapower_upgrade.proofs.supply import CheckSupply
+from pandapower_upgrade.search.loop import Search, Step
+
+if TYPE_CHECKING:
+    from pandapower_upgrade.formulations.solve import Formulation
+    from pandapower_upgrade.goals.total_cost import TotalCost
+
+
+def least_investment(goal: Investment, method: str, relaxation: str, search: Search) -> list[Step]:
+    if method == relaxation == "auto" and (modes := goal.policy.modes()) and (feeders := find_all_feeders(modes)):
+        return _radial(search, goal, RadialCuts(search, modes, feeders))
+    return _general(search, goal) if method == "auto" else _by_tree(search, goal, method)
+
+
+def _radial(search: Search, goal: Investment, cuts: RadialCuts) -> list[Step]:
+    """Cuts are cheap, and the master is a knapsack."""
+    return [
+        CheckSupply(search),
+        cuts,
+        ExcludeFailures(search),
+        TryAsItIs(search, teaches=True),
+        TakeSuggestions(search, goal.policy),
+        RoundLinearMaster(search),
+        Tighten(search),
+        FollowTangents(search, cuts),
+        BoundByParts(search),
+        SolveMaster(search, search.tuning.first_nodes),
+    ]
+
+
+def _general(search: Search, goal: Investment) -> list[Step]:
+    """On any grid and under any policy."""
+    from pandapower_upgrade.proofs.conic import ConicCuts, CutLinearMaster
+
+    policy, loops, enumeration = goal.policy, StateLoops(search), Enumerate(search)
+    return [
+        CheckSupply(search),
+        cuts := ConicCuts(search, policy, policy.operator.relaxation),
+        ExcludeFailures(search),
+        TryAsItIs(search),
+        TakeSuggestions(search, policy),
+        enumeration,
+        LocalSearch(search, rests=loops.applies),
+        CutLinearMaster(search, cuts, superseded=loops.applies),
+        loops,
+        EnumerateWhereCutsMiss(enumeration, has_cuts=lambda: bool(cuts.cases)),
+        Tighten(search),
+        SolveMaster(search),
+    ]
+
+
+def _by_tree(search: Search, goal: Investment, method: str) -> list[Step]:
+    """The two methods of Merkli et al.: Benders cuts at each node, or all cases in one relaxation."""
+    from pandapower_upgrade.proofs.central import Central
+    from pandapower_upgrade.proofs.conic import ConicCuts
+
+    policy = goal.policy
+    cuts = ConicCuts(search, policy, policy.operator.relaxation)
+    relax = Central(policy, search.master, policy.operator.relaxation).relax if method == "central" else cuts.relax
+    return [
+        CheckSupply(search),
+        *([] if method == "central" else [cuts, ExcludeFailures(search)]),
+        TryAsItIs(search),
+        TakeSuggestions(search, policy),
+        LocalSearch(search, rests=lambda: True),
+        Branch(search, relax, relaxes_leaves=not policy.is_fast),
+    ]
+
+
+def least_total(goal: TotalCost, method: str, formulation: Formulation, search: Search) -> list[Step]:
+    """With an operating cost, so also for losses and switching."""
+    from pandapower_upgrade.proofs.central import Central
+    from pandapower_upgrade.proofs.operating_cost import CostCuts
+
+    policy = goal.policy
+    if method == "central" or (method == "auto" and len(goal.study.cases) <= search.tuning.central_cases):
+        relax = Central(policy, search.master, partial(goal.operation.programme, formulation)).relax
+    else:
+        relax = CostCuts(search, policy, formulation, goal.operation).relax
+    return [
+        TryAsItIs(search),
+        TryNeighbours(search),
+        Branch(search, relax, relaxes_leaves=not policy.is_fast, fixed_cost=goal.fixed_cost),
+    ]
