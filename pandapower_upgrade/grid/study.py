@@ -21,9 +21,11 @@ from pandapower_upgrade.grid.variant import LOADS, build_variant
 from pandapower_upgrade.tables.contingencies import Contingency
 from pandapower_upgrade.tables.edits import apply_edits, scratch_copy, view
 from pandapower_upgrade.tables.inputs import Inputs
+from pandapower_upgrade.tables.notes import Unused
 from pandapower_upgrade.tables.scenarios import Scenarios
 
 MAX_VARIANTS = 5_000
+GENERATORS = ("gen", "sgen", "asymmetric_sgen", "storage")
 
 
 class Study:
@@ -42,8 +44,8 @@ class Study:
             findings.raise_any(UnsupportedError)
         self.intact = [build_variant(model, self.options, c, series, self.monitors) for c in cells]
         check_supply(self.intact, variant_of_scenario, self.scenarios.names)
-        self.notes = [*inputs.defaults, *self._dead_loads()]
         self.contingencies = that_can_happen(self.intact, inputs.contingencies)
+        self.notes = [*inputs.defaults, *self._dead_units(), *self._idle_outages()]
         self.case_table, self.variants = list_cases(
             self.scenarios.weights, variant_of_scenario, self.intact, self.contingencies
         )
@@ -99,12 +101,21 @@ class Study:
         groups = [(self.intact[number], cases) for number, cases in self.by_variant(np.arange(len(self.scenarios)))]
         check_set_points(self.net, self.settings, self.series, groups)
 
-    def _dead_loads(self) -> list[str]:
+    def _dead_units(self) -> list[str]:
         dead: dict[str, None] = {}
         for variant in self.intact:
             units = variant.as_it_is.units
-            lost = units.active & np.isin(units.et, LOADS) & ~variant.must_supply[units.node]
+            reached = variant.union.supplied() if variant.rewires else variant.supplied
+            lost = units.active & np.isin(units.et, LOADS + GENERATORS) & ~reached[units.node]
             dead |= dict.fromkeys(
                 f"{et} {self.net[et].index[row]}" for et, row in zip(units.et[lost], units.row[lost], strict=True)
             )
-        return [f"Not supplied in some or all scenarios, and no option connects them: {listing(dead)}."] if dead else []
+        note = f"Not supplied in some or all scenarios, and no option connects them: {listing(dead)}."
+        return [Unused(note)] * bool(dead)
+
+    def _idle_outages(self) -> list[str]:
+        happen = {outage.name for outage in self.contingencies}
+        idle = [outage.name for outage in self._inputs.contingencies if outage.name not in happen]
+        return [Unused(f"Outages that are left out, since the element is not in service: {listing(idle)}.")] * bool(
+            idle
+        )

@@ -15,8 +15,10 @@ from pandapower_upgrade.grid.circuit import Circuit
 from pandapower_upgrade.grid.dispatch import read_problem
 from pandapower_upgrade.grid.problem import Point, Problem
 from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.tables import unused
 from pandapower_upgrade.tables.edits import view
 from pandapower_upgrade.tables.inputs import read_inputs
+from pandapower_upgrade.tables.notes import DefaultLimits, Suspect, Unused
 
 NO_COSTS = "No costs were given: the power that is dispatched is minimised, in MW."
 
@@ -41,10 +43,17 @@ def plain_study(net: Any) -> Study:
     return Study(plain := view(net), read_inputs(plain))
 
 
+def unused_by_opf(net: pandapowerNet) -> list[str]:
+    remedy = 'do not run in an OPF. check and plan run them under policy="controllers"'
+    return [*unused.controllers(net, None, remedy), *unused.by_opf(net)]
+
+
 def pose(net: Any) -> Posed:
     study = plain_study(net)
     drawn, problem = study.variants[0].as_it_is, read_problem(study)
-    units, notes = problem.circuit.units, [n for n in study.notes if " rows of net." in n or "max_i_ka" in n]
+    units = problem.circuit.units
+    notes = [*unused.by_one_state(net), *unused_by_opf(net), *unused.by_any_state(net, study.options, study.scenarios)]
+    notes += [note for note in study.notes if isinstance(note, Suspect | DefaultLimits)]
 
     def elements(which: Any) -> str:
         return listing(
@@ -54,7 +63,7 @@ def pose(net: Any) -> Posed:
     if not len(net.poly_cost) and not len(net.pwl_cost):
         notes.append(NO_COSTS)
     if (dead := drawn.units.active & ~units.active).any():
-        notes.append(f"Not supplied, and left out: {elements(dead)}.")
+        notes.append(Unused(f"Not supplied, and left out: {elements(dead)}."))
     unlimited = ~np.isfinite(problem.max_demand - problem.min_demand)
     unlimited = np.where(
         units.et == "gen", unlimited[:, 0], unlimited.any(axis=1) & ~np.isin(units.et, ("ext_grid", "xward"))

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pandapower_upgrade.decomposition.progress import ROUNDING, Progress
+from pandapower_upgrade.tables.notes import ordered
 
 TIME_LIMIT_S = 600  # of each call that iterates
 
@@ -24,7 +25,7 @@ class Result:
     gap: float | None
     """The distance between the two, as a share of the objective."""
     notes: list[str]
-    """Defaults that were used, elements that were left out, and what a solver failed to do."""
+    """Data that was not used, what a solver failed to do, and the defaults."""
 
     def _text(self, method: str, figures: list[str], lines: list[str]) -> str:
         bounds = {"objective": self.objective, "lower bound": self.lower_bound}
@@ -72,7 +73,7 @@ def conclude(progress: Progress, gap: float, objective: float | None, notes: lis
         "objective": objective,
         "lower_bound": float(progress.lower) if math.isfinite(progress.lower) else None,
         "gap": reached,
-        "notes": remarks + notes,
+        "notes": ordered(remarks + notes),
         "iterations": progress.rounds,
         "history": progress.history(),
     }

@@ -25,7 +25,9 @@ from pandapower_upgrade.policies.limits import Limits
 from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.policies.power_flow import uses_devices
 from pandapower_upgrade.policies.verdict import Verdict
+from pandapower_upgrade.tables import unused
 from pandapower_upgrade.tables.elements import DEVICES
+from pandapower_upgrade.tables.notes import ordered
 
 CHUNK_VALUES = 200_000  # monitors × scenarios per call of a fast policy, so that its arrays stay in the cache
 TASKS_AT_ONCE = 64  # the clock is read between such batches
@@ -111,6 +113,21 @@ class Policy:
         self.workers = Workers(executor, self.operator)
         self.is_fast = self.operator.fast is not None and not self.operator.dispatches
         self.confirms = self.operator.fast is not None and self.operator.verifies  # else it works on nets anyway
+
+    def notes(self) -> list[str]:
+        """Those of the study, and on what this policy leaves unused. What a user's own policy reads is not known."""
+        study, dispatches = self.study, self.operator.dispatches
+        notes, built_in = list(study.notes), self.operator.fast is not None or self.plugins.models_devices
+        if self.plugins.name != "controllers":
+            remedy = (
+                'do not run. For that, pass policy="controllers"' if built_in else "run only if your policy runs them"
+            )
+            notes += unused.controllers(study.net, study.options, remedy)
+        if dispatches:
+            notes += unused.by_opf(study.net)
+        elif built_in:
+            notes += unused.by_power_flow(study.net, study.settings)
+        return ordered(notes)
 
     def modes(self) -> list[Study] | None:
         return self.plugins.call("upgrade_modes", study=self.study)

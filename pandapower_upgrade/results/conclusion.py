@@ -87,7 +87,7 @@ def _plan(goal: GridGoal, selected: Bools, reasons: dict[int, str], violations: 
         violations=verdict.tabulate(study, violations),
         history=progress.history(),
         message="",
-        notes=study.notes,
+        notes=goal.policy.notes(),
         _fingerprint=fingerprint(study.net),
     )
 

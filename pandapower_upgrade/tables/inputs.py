@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from pandapower import pandapowerNet
 
+from pandapower_upgrade.arrays import Bools
 from pandapower_upgrade.errors import Findings, bad_argument
-from pandapower_upgrade.tables import catalogue, elements, schema
+from pandapower_upgrade.tables import catalogue, elements, schema, unused
 from pandapower_upgrade.tables.constraints import Constraints, read_constraints
 from pandapower_upgrade.tables.contingencies import Contingency, read_contingencies
+from pandapower_upgrade.tables.notes import DefaultLimits
 from pandapower_upgrade.tables.options import Options, read_options, resolve
 from pandapower_upgrade.tables.scenarios import Scenarios, read_scenarios
 
@@ -21,7 +23,7 @@ class Inputs:
     options: Options
     constraints: Constraints
     scenarios: Scenarios
-    defaults: list[str]  # a sentence for each default that stands in for missing input
+    defaults: list[str]  # notes: on defaults that stand in for missing input, and on input that is unused or suspect
     contingencies: Sequence[Contingency] = ()
 
 
@@ -44,6 +46,7 @@ def read_inputs(net: pandapowerNet, *, catalogue_if_bare: bool = False) -> Input
     contingencies = read_contingencies(net, findings)
     _check_source(net, findings)
     findings.raise_any()
+    defaults += unused.by_any_call(net, options, scenarios)
     return Inputs(options, constraints, scenarios, defaults, contingencies)
 
 
@@ -57,20 +60,26 @@ def _check_source(net: pandapowerNet, findings: Findings) -> None:
 
 
 def _default_limits(net: pandapowerNet, scenarios: Scenarios) -> list[str]:
-    defaults = []
-    for et, name, value in (
-        ("bus", "min_vm_pu", f"{elements.DEFAULT_MIN_VM_PU} p.u."),
-        ("bus", "max_vm_pu", f"{elements.DEFAULT_MAX_VM_PU} p.u."),
-        *((et, "max_loading_percent", f"{elements.DEFAULT_MAX_LOADING_PERCENT:g} %") for et in elements.RATED),
-    ):
+    def lacking(et: str, name: str) -> Bools:
         given = schema.column(net[et], name)
         missing = np.isnan(given) if et == "bus" else ~(given > 0)
         if (profile := scenarios.profiles.get((et, name))) and profile.complete:
             missing[profile.rows] = False
-        if missing.any():
-            defaults.append(f"{missing.sum()} of {len(given)} rows of net.{et} have no {name}: {value} is used.")
-    if unrated := int(
-        (np.isnan(schema.column(net.line, "max_i_ka")) & np.isnan(schema.column(net.line, "max_s_mva"))).sum()
-    ):
-        defaults.append(f"{unrated} of {len(net.line)} lines have no max_i_ka: their loading is not limited.")
-    return defaults
+        return missing
+
+    low, high = lacking("bus", "min_vm_pu"), lacking("bus", "max_vm_pu")
+    bottom, top = elements.DEFAULT_MIN_VM_PU, elements.DEFAULT_MAX_VM_PU
+    loading = np.concatenate([lacking(et, "max_loading_percent") for et in elements.RATED])
+    unrated = np.isnan(schema.column(net.line, "max_i_ka")) & np.isnan(schema.column(net.line, "max_s_mva"))
+    parts = [
+        f"{limit} {rows.sum():,} of {len(rows):,} {what}"
+        for limit, rows, what in (
+            (f"{bottom} to {top} p.u. at", low & high, "buses"),
+            (f"at least {bottom} p.u. at", low & ~high, "buses"),
+            (f"at most {top} p.u. at", high & ~low, "buses"),
+            (f"{elements.DEFAULT_MAX_LOADING_PERCENT:g} % loading on", loading, "branches"),
+            ("none on", unrated, "lines, which have no max_i_ka"),
+        )
+        if rows.any()
+    ]
+    return [DefaultLimits(f"Default limits: {'; '.join(parts)}.")] if parts else []

@@ -43,5 +43,6 @@ def check(net: pandapowerNet, policy: Any = "power_flow", *, executor: Any = Non
     """Operate the net as it is in every scenario, and list the limits that break."""
     manager = Plugins(policy)
     study = Study.as_it_is(net, read_inputs(net))
-    found = Policy(manager, study, executor).judge(study.nothing)
-    return CheckResult(found.ok, verdict.tabulate(study, found.violations), study.notes, len(study.scenarios))
+    operated = Policy(manager, study, executor)
+    found = operated.judge(study.nothing)
+    return CheckResult(found.ok, verdict.tabulate(study, found.violations), operated.notes(), len(study.scenarios))

@@ -159,7 +159,7 @@ def _search(layout: Layout, goal: TotalCost, relaxation: str, fixed: dict[str, l
     measures = tabulate(net, options)
     measures["reason"] = pd.Series([reasons.get(option, "") for option in changed], measures.index, object)
     changes = [Change(edit.et, int(net[edit.et].index[edit.row]), edit.values) for edit in options.edits]
-    plan = replace(plan, selected=measures, notes=plan.notes + _notes(layout, fixed), _fingerprint=fingerprint(net))
+    plan = replace(plan, selected=measures, notes=_notes(layout, fixed) + plan.notes, _fingerprint=fingerprint(net))
     return replace(plan, _changes=[] if plan.cost is None else changes), selected
 
 

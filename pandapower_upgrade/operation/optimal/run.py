@@ -26,6 +26,7 @@ from pandapower_upgrade.operation.optimal.result import OpfResult
 from pandapower_upgrade.operation.result import gap_between
 from pandapower_upgrade.solvers.conic import INFEASIBLE, UNBOUNDED
 from pandapower_upgrade.tables.elements import suggestion
+from pandapower_upgrade.tables.notes import ordered
 
 BOUNDS = ("soc", "qc", "sdp", *MOMENTS)
 NEARLY_EXACT = 1e-2  # a relaxed point with a mismatch below this many usual powers is worth polishing
@@ -214,7 +215,7 @@ class _Run:
             objective=None if point is None else point.objective,
             lower_bound=lower_bound,
             gap=gap,
-            notes=self.notes + notes,
+            notes=ordered(self.notes + notes),
             **fields,
             formulation=formulation,
             rank=self.rank,

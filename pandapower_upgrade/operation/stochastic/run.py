@@ -16,7 +16,7 @@ from pandapower_upgrade.decomposition.workers import Workers, check_executor
 from pandapower_upgrade.errors import Findings, UnsupportedError, listing
 from pandapower_upgrade.grid.costs import SIGN
 from pandapower_upgrade.grid.study import Study
-from pandapower_upgrade.operation.as_it_stands import NO_COSTS
+from pandapower_upgrade.operation.as_it_stands import NO_COSTS, unused_by_opf
 from pandapower_upgrade.operation.result import TIME_LIMIT_S, conclude
 from pandapower_upgrade.operation.stochastic.extensive import solve_extensive
 from pandapower_upgrade.operation.stochastic.groups import Groups
@@ -190,7 +190,9 @@ def _result(
         notes.append(NO_COSTS)
     shed, curtailed = (float(stages.probability @ found.figures[:, k]) if solved else None for k in (1, 2))
     return StochasticResult(
-        **conclude(clock, clock.gap, clock.upper if solved else None, notes + study.notes),
+        **conclude(
+            clock, clock.gap, clock.upper if solved else None, [*notes, *unused_by_opf(study.net), *study.notes]
+        ),
         formulation=stages.blocks[0].formulation,
         method=method,
         first_stage=pd.DataFrame(rows if solved else [], columns=["et", "element", "p_mw"]),
