@@ -8,6 +8,7 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Floats, starts
 from pandapower_upgrade.tables.elements import RATED
+from pandapower_upgrade.tables.rows import elements_of
 from pandapower_upgrade.tables.schema import column, numbers
 
 TABLES = ("bus", *RATED)
@@ -22,7 +23,7 @@ class Monitors:
         self.buses = sizes[0]
         self.first = dict(zip(TABLES, starts(sizes).tolist(), strict=False))
         self.table = np.repeat(np.arange(len(TABLES)), sizes)
-        self.element = np.concatenate([net[et].index.to_numpy(np.int64) for et in TABLES])
+        self.element = np.concatenate([elements_of(net, et) for et in TABLES])
 
     def __len__(self) -> int:
         return len(self.element)

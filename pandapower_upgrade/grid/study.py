@@ -20,6 +20,7 @@ from pandapower_upgrade.grid.unsupported import refuse_unsupported
 from pandapower_upgrade.grid.variant import LOADS, build_variant
 from pandapower_upgrade.tables.contingencies import Contingency
 from pandapower_upgrade.tables.edits import apply_edits, scratch_copy, view
+from pandapower_upgrade.tables.expansion import expand, narrowed
 from pandapower_upgrade.tables.inputs import Inputs
 from pandapower_upgrade.tables.notes import Unused
 from pandapower_upgrade.tables.scenarios import Scenarios
@@ -30,6 +31,7 @@ GENERATORS = ("gen", "sgen", "asymmetric_sgen", "storage")
 
 class Study:
     def __init__(self, net: pandapowerNet, inputs: Inputs) -> None:
+        net, inputs = expand(net, inputs)
         self.net, self._inputs = view(net), inputs
         self.options, self.constraints, self.scenarios = inputs.options, inputs.constraints, inputs.scenarios
         self.monitors = Monitors(net)
@@ -55,8 +57,7 @@ class Study:
     @classmethod
     def as_it_is(cls, net: pandapowerNet, inputs: Inputs) -> Study:
         """For calls that build nothing. Options matter only in that they tell which loads await a connection."""
-        edits = [edit for edit in inputs.options.edits if "in_service" in edit.changes or "closed" in edit.changes]
-        return cls(net, replace(inputs, options=replace(inputs.options, edits=edits)))
+        return cls(net, narrowed(net, inputs))
 
     @property
     def nothing(self) -> Bools:

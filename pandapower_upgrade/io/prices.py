@@ -8,11 +8,12 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Ints
-from pandapower_upgrade.errors import Findings, PathLike, bad_file, listing
+from pandapower_upgrade.errors import Findings, PathLike, bad_argument, bad_file, listing
 from pandapower_upgrade.io.naming import REMARKS, Elements, find_table, find_unit, words
 from pandapower_upgrade.io.numbers import CURRENCY, BadCell, Numbers, Unit, currency_of
 from pandapower_upgrade.io.sheet import Sheet, folded, read_sheet, tidy
@@ -21,13 +22,17 @@ from pandapower_upgrade.tables.catalogue import (
     COLUMNS,
     PRICES,
     default_catalogue,
-    offers,
     offers_by_row,
+    site_of,
     store_with_types,
     with_standard_types,
 )
 from pandapower_upgrade.tables.edits import check_changes
-from pandapower_upgrade.tables.elements import OPTIONAL_COLUMNS, RULES, suggestion
+from pandapower_upgrade.tables.elements import OPTIONAL_COLUMNS, RULES, require, suggestion
+from pandapower_upgrade.tables.geometry import DETOUR
+from pandapower_upgrade.tables.measures import COPPER, KINDS, kinds_of, names_in
+from pandapower_upgrade.tables.measures.rewiring import check_routes_offered
+from pandapower_upgrade.tables.measures.site import read_routes
 from pandapower_upgrade.tables.options import COST_RULE, Offer
 
 MAX_CATALOGUE_ROWS, MAX_BYTES = 5_000, 50 * 10**6
@@ -67,7 +72,7 @@ class _Records:
 
         sheet = read_sheet(path, spelling, score, f"Name the columns, as in {', '.join(list(known)[:7])}", MAX_BYTES)
         self.where, self.findings, self._texts = sheet.where, CellFindings(sheet.where), texts
-        self._rows = list(sheet.rows())
+        self._rows, self._known = list(sheet.rows()), known
         self._units = self._read_header(sheet, known)
         self.headers = {unit.column: sheet.header[at] for at, unit in self._units.items()}
         for name in needed:
@@ -119,7 +124,7 @@ class _Records:
 
     def _value(self, cell: Any, unit: Unit) -> Any:
         if unit.column == "et":
-            return find_table(cell)
+            return words(cell) if "add_parallel" in self._known and words(cell) in KINDS else find_table(cell)
         return tidy(cell) if unit.column in self._texts else unit.convert(self._numbers.read(cell, unit.column))
 
     def attempt(self, row: int, column: str, read: Callable[..., Any], cell: Any, *more: Any) -> Any:
@@ -146,26 +151,56 @@ def create_options_from_catalogue(
     *,
     decimal: str | None = None,
     encoding: str | None = None,
+    measures: str | Iterable[str] = COPPER,
+    routes: Any = None,
+    detour: float = DETOUR,
 ) -> Ints:
-    """Offer each row of a price list on every line or transformer in service that it fits. Returns the indices.
+    """Offer each row of a price list wherever it fits.
 
-    `catalogue` is a DataFrame, or a CSV, Excel or Parquet file. `default_catalogue()` shows the columns, and is used if
-    `catalogue` is None. `decimal` and `encoding` are needed only for a file that is ambiguous.
+    Create the scenarios and contingencies first: they tell where a measure may pay, and which settings are free.
+
+    Args:
+        net: The grid. Its own tables get no new rows.
+        catalogue: A DataFrame, or a CSV, Excel or Parquet file. None is `default_catalogue()`, which shows the columns.
+        decimal: The decimal mark, for a file that is ambiguous.
+        encoding: The encoding, for a text file that is ambiguous.
+        measures: Any of "line", "trafo", "split", "route", "station", "ront", "regulator", "shunt" and "setting", or
+            "all". Regulation and Q(U) act only under `policy="controllers"`.
+        routes: Where new lines may run, in place of the built-in choice: pairs of buses, each perhaps with a length
+            in km, or a DataFrame with `from_bus`, `to_bus` and `length_km`.
+        detour: The length of a new line over the distance of its buses.
+
+    Returns:
+        The indices in `net.upgrade_option`.
+
+    Example:
+        >>> net = pp.networks.create_kerber_landnetz_kabel_1()
+        >>> options = pp.upgrade.create_options_from_catalogue(net, measures=["line", "split", "ront"])
     """
-    stocked = with_standard_types(net)
-    if not isinstance(catalogue, str | os.PathLike):
-        return store_with_types(net, stocked, offers(stocked, catalogue))
-    where, table = read_catalogue(stocked, catalogue, Spelling(decimal, encoding))
-    by_row = offers_by_row(stocked, table, where)
-    unused = [row for row, found in zip(table.index, by_row, strict=True) if not found]
-    if len(unused) == len(by_row):
+    require(detour=(detour, ("a number of at least 1", lambda values: (values >= 1) & (values < np.inf))))
+    names = names_in(measures)
+    if routes is not None and "route" not in kinds_of(names):
+        raise bad_argument("routes", "are for the measure 'route'", "Add it to measures")
+    site = site_of(net, names, detour=detour, routes=None if routes is None else read_routes(net, routes))
+    if isinstance(catalogue, str | os.PathLike):
+        where, table = read_catalogue(site.net, catalogue, Spelling(decimal, encoding))
+        _comment_on_file(where, table, by_row := offers_by_row(site, table, where))
+    else:
+        by_row = offers_by_row(site, default_catalogue() if catalogue is None else catalogue)
+    offered = [offer for found in by_row for offer in found or ()]
+    check_routes_offered(site, offered)
+    return store_with_types(net, site.net, offered)
+
+
+def _comment_on_file(where: str, table: pd.DataFrame, by_row: list[list[Offer] | None]) -> None:
+    unused = [row for row, found in zip(table.index, by_row, strict=True) if found == []]
+    if not any(by_row):
         remedy = "Check the types, and that the voltage lies above min_kv and not above max_kv"
         raise bad_file(where, "no row fits any line or transformer of the net", remedy, unused)
     if _prices(table) <= _prices(default_catalogue()):  # a template, not filled in
         NOTES.warning("The prices in %s are those of the built-in catalogue.", os.path.basename(where))
     if unused:
         NOTES.warning("These rows of %s fit no element of the net: %s.", os.path.basename(where), listing(unused))
-    return store_with_types(net, stocked, [offer for found in by_row for offer in found])
 
 
 def _prices(table: pd.DataFrame) -> set[tuple[float, ...]]:
@@ -180,8 +215,8 @@ def read_catalogue(net: pandapowerNet, path: PathLike, spelling: Spelling) -> tu
             records.where, f"has more than {MAX_CATALOGUE_ROWS:,} rows", "Keep the types that you would build"
         )
     for row, item in items.items():
-        if "std_type" in item and item.get("et") in ("line", "trafo"):
-            item["std_type"] = records.attempt(row, "std_type", _std_type, item["std_type"], net.std_types[item["et"]])
+        if "std_type" in item and item.get("et") in KINDS and (table := KINDS[item["et"]].types):
+            item["std_type"] = records.attempt(row, "std_type", _std_type, item["std_type"], net.std_types[table])
     records.findings.raise_any()
     return records.where, pd.DataFrame(list(items.values()), index=list(items), columns=COLUMNS)
 

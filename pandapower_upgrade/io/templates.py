@@ -10,12 +10,20 @@ from pandapower_upgrade.io.profile_columns import METERED, Headers
 from pandapower_upgrade.io.sheet import tidy
 from pandapower_upgrade.io.writing import printable
 from pandapower_upgrade.tables import catalogue
+from pandapower_upgrade.tables.schema import numbers
 
 
 def catalogue_template(net: pandapowerNet) -> pd.DataFrame:
-    """The rows of the built-in catalogue that fit the net."""
-    stocked, rows = catalogue.with_standard_types(net), catalogue.default_catalogue()
-    fitting = rows[[bool(catalogue.offers(stocked, rows.loc[[row]])) for row in rows.index]]
+    """The rows of the built-in catalogue that fit the net, or may once it has its scenarios."""
+    rows = catalogue.default_catalogue()
+    copper = catalogue.offers_by_row(catalogue.site_of(net), rows)
+    levels = numbers(net.bus.vn_kv)
+    fitting = rows[
+        [
+            bool(((levels > row.min_kv) & ~(levels > row.max_kv)).any() if found is None else found)
+            for row, found in zip(rows.itertuples(), copper, strict=True)
+        ]
+    ]
     return fitting.assign(note="assumed price: replace it with yours")
 
 

@@ -98,5 +98,5 @@ def _has_assumed_prices(plan: Plan, seen: Survey) -> bool:
     if seen.switching or not len(chosen := plan.selected):
         return False
     offers = catalogue.offers(catalogue.with_standard_types(seen.net))
-    assumed = {(et, element, describe(changes), cost) for _, cost, edits in offers for et, element, changes in edits}
+    assumed = {(et, element, describe(changes), cost) for _, cost, edits, _ in offers for et, element, changes in edits}
     return not assumed.isdisjoint(zip(chosen.et, chosen.element, chosen.changes, chosen.cost, strict=True))

@@ -14,8 +14,9 @@ from pandapower_upgrade.goals.on_grid import GridGoal
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.policies import verdict
 from pandapower_upgrade.policies.verdict import Verdict
+from pandapower_upgrade.results.changes import changes_of
 from pandapower_upgrade.results.fingerprint import fingerprint
-from pandapower_upgrade.results.plan import Change, Plan
+from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.search.loop import Search
 from pandapower_upgrade.tables.options import tabulate
 from pandapower_upgrade.wording import amount, counted
@@ -34,7 +35,9 @@ class Miss(NamedTuple):
 def with_plan(search: Search, goal: GridGoal, selected: Bools, reasons: dict[int, str]) -> Plan:
     study, closed = goal.study, goal.progress.closed
     open_end = "" if closed else f" {_why_open(search)}, so a cheaper plan may exist."
-    plan = replace(_plan(goal, selected, reasons, verdict.NONE), _changes=changes(study, selected))
+    plan = replace(
+        _plan(goal, selected, reasons, verdict.NONE), _changes=changes_of(study.net, study.options, selected)
+    )
     if not goal.policy.operator.verifies:
         message = "The relaxation accepts this selection. No power flow has checked it, so it is a bound, not a plan."
         return replace(plan, status="bound", message=message + open_end)
@@ -72,7 +75,7 @@ def without_plan(search: Search, goal: GridGoal, miss: Miss, partial: bool) -> P
         status="infeasible" if proved else "unknown",
         message=message,
         partial=partial,
-        _changes=changes(study, miss.selected) if partial else [],
+        _changes=changes_of(study.net, study.options, miss.selected) if partial else [],
     )
 
 
@@ -105,10 +108,6 @@ def _certificate(search: Search, goal: GridGoal) -> str:
     names = listing(dict.fromkeys(verdict.case_name(goal.study, case) for case in goal.active.tolist()))
     rests = f" The proof rests on scenario {names}." * bool(names)
     return f"Of all selections, {len(goal.tried):,} tried by the policy{rest}.{rests}"
-
-
-def changes(study: Study, selected: Bools) -> list[Change]:
-    return [Change(e.et, int(study.net[e.et].index[e.row]), e.values) for e in study.options.edits_of(selected)]
 
 
 def option_results(study: Study, plan: Plan) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import hashlib
 import numpy as np
 from pandapower import pandapowerNet
 
+from pandapower_upgrade.tables.rows import as_given
 from pandapower_upgrade.tables.schema import column
 
 # The build of the grid. How it is run (powers, taps, switch positions) may change between planning and applying.
@@ -23,7 +24,7 @@ BUILD = {
 
 
 def fingerprint(net: pandapowerNet) -> str:
-    digest = hashlib.sha256()
+    net, digest = as_given(net), hashlib.sha256()
     for et, names in BUILD.items():
         order = np.argsort(net[et].index.to_numpy())
         digest.update(f"{et} {len(order)}".encode())

@@ -3,30 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.decomposition.progress import relative_gap
-from pandapower_upgrade.errors import Findings, PathLike, bad_argument
+from pandapower_upgrade.errors import PathLike, bad_argument
 from pandapower_upgrade.io.writing import write_atomically
-from pandapower_upgrade.results import summary
+from pandapower_upgrade.results import changes, summary
+from pandapower_upgrade.results.changes import Change
 from pandapower_upgrade.results.fingerprint import fingerprint
 from pandapower_upgrade.results.summary import amount
-from pandapower_upgrade.tables import controllers
-from pandapower_upgrade.tables.catalogue import with_standard_types
-from pandapower_upgrade.tables.edits import Edit, apply_edits, check_changes
-
-
-class Change(NamedTuple):
-    """What applying a plan writes into one row."""
-
-    et: str
-    element: int
-    values: Mapping[str, Any]
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,11 +52,7 @@ class Plan:
         if not (self._works or self.partial):
             raise bad_argument("plan", f"has the status {self.status}", "Only a plan that works can be applied")
         self._check_net(net)
-        types = with_standard_types(net).std_types
-        apply_edits(net, [Edit(0, et, net[et].index.get_loc(row), values, values) for et, row, values in self._changes])
-        for et, _, values in self._changes:
-            if (name := values.get("std_type")) in types.get(et, {}):
-                net.std_types.setdefault(et, {}).setdefault(name, types[et][name])
+        changes.build(net, self._changes)
 
     def save(self, path: PathLike) -> None:
         """Write the plan as JSON. `load_plan` reads it."""
@@ -82,17 +67,11 @@ class Plan:
     def _check_net(self, net: pandapowerNet) -> None:
         if not isinstance(net, pandapowerNet):
             raise bad_argument("net", f"is a {type(net).__name__}", "Pass a pandapower net")
-        if self._changes and all(_is_built(net, change) for change in self._changes):
+        if self._changes and all(changes.is_built(net, change) for change in self._changes):
             raise bad_argument("net", "has this plan built in already", "Use the net as it was before")
-        if fingerprint(net) != self._fingerprint or any(c.element not in net[c.et].index for c in self._changes):
+        if fingerprint(net) != self._fingerprint or not changes.finds_its_rows(net, self._changes):
             raise bad_argument("net", "is not the grid that this plan was made for", "Plan this net again")
-        findings = Findings()
-        for et, element, values in self._changes:  # a saved plan may have been edited
-            if given := {name: value for name, value in values.items() if name != "std_type" and pd.notna(value)}:
-                check_changes(net, et, given, findings)
-            if et == controllers.CONTROLLER and not findings:
-                controllers.check_fit(net, net[et].index.get_loc(element), values, findings)
-        findings.raise_any()
+        changes.check(net, self._changes)
 
     def _headline(self) -> str:
         measures = summary.counted(len(self.selected), "measure")
@@ -149,19 +128,3 @@ class Plan:
 
     def _repr_html_(self) -> str:
         return self._summary().html()
-
-
-def _is_built(net: pandapowerNet, change: Change) -> bool:
-    frame = net[change.et]
-    if change.element not in frame.index:
-        return False
-    row = frame.loc[change.element].to_dict()
-    if change.et == controllers.CONTROLLER:
-        row |= {name: controllers.set_point_of(net, change.element, name) for name in controllers.SET_POINTS}
-    return all(name in row and _same(row[name], value) for name, value in change.values.items())
-
-
-def _same(cell: Any, value: Any) -> bool:
-    if pd.isna(cell) or pd.isna(value):
-        return bool(pd.isna(cell) and pd.isna(value))
-    return bool(cell == value)

@@ -13,7 +13,8 @@ import pandas as pd
 from pandapower_upgrade.errors import PathLike, bad_file
 from pandapower_upgrade.io import source
 from pandapower_upgrade.policies.verdict import KINDS
-from pandapower_upgrade.results.plan import Change, Plan
+from pandapower_upgrade.results.changes import ACTIONS, Change, rewires
+from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.tables.controllers import CONTROLLER
 from pandapower_upgrade.tables.elements import RULES
 
@@ -55,6 +56,13 @@ def _scalars(value: Any) -> bool:
     return isinstance(value, dict) and all(map(_scalar, value.values()))
 
 
+def _cells(value: Any) -> bool:
+    """A new controller's settings may be lists."""
+    if not isinstance(value, dict):
+        return False
+    return all(all(map(_number, cell)) if isinstance(cell, list) else _scalar(cell) for cell in value.values())
+
+
 _FIELDS: dict[str, Rule] = {
     "status": lambda value: value in STATUSES,
     "partial": lambda value: isinstance(value, bool),
@@ -77,7 +85,7 @@ _RECORDS: dict[str, dict[str, Rule]] = {
         "cost": _number,
         "reason": _text,
     },
-    "changes": {"et": _table, "element": _whole, "values": _scalars},
+    "changes": {"et": _table, "element": _whole, "values": _cells},
     "violations": {"scenario": _text, "et": _optional(_table), "element": _optional(_whole), "kind": _kind}
     | dict.fromkeys(("value", "limit"), _optional(_number)),
     "history": {"time_s": _number, "round": _whole, "lower_bound": _optional(_number), "cost": _optional(_number)},
@@ -99,10 +107,16 @@ def _plain(value: Any) -> Any:
 def _version(plan: Plan) -> int:
     """The oldest format that holds all of this plan, so that an older release opens what it can understand."""
     needs_second = [
+        rewires(plan._changes),
         any(change.et == CONTROLLER for change in plan._changes) or (plan.selected.et == CONTROLLER).any(),
         (plan.violations.kind == "unsettled").any(),
     ]
     return 2 if any(needs_second) else 1
+
+
+def _change_records(changes: list[Change]) -> list[dict[str, Any]]:
+    action_of = {kind: {"action": action} for action, kind in ACTIONS.items()} if rewires(changes) else {}
+    return [change._asdict() | action_of.get(type(change), {}) for change in changes]
 
 
 def as_json(plan: Plan) -> str:
@@ -110,7 +124,7 @@ def as_json(plan: Plan) -> str:
     content |= {name: getattr(plan, name) for name in _FIELDS if name != "fingerprint"}
     content |= {
         "measures": plan.selected.rename_axis("option").reset_index().to_dict("records"),
-        "changes": [change._asdict() for change in plan._changes],
+        "changes": _change_records(plan._changes),
         "violations": plan.violations.to_dict("records"),
         "history": plan.history.to_dict("records"),
     }
@@ -140,7 +154,10 @@ def load_plan(path: PathLike) -> Plan:
         settings=_with_infinity(content["settings"]),
         partial=content["partial"],
         claimed_cost=content["claimed_cost"],
-        _changes=[Change(row["et"], row["element"], _with_infinity(row["values"])) for row in content["changes"]],
+        _changes=[
+            ACTIONS[row.get("action", "edit")](row["et"], row["element"], _with_infinity(row["values"]))
+            for row in content["changes"]
+        ],
         _fingerprint=content["fingerprint"],
     )
 
@@ -193,6 +210,8 @@ def _first_defect(content: dict[str, Any]) -> str | None:
     per_line = "line_cost" in content["settings"]  # switch_lines prices the lines that stay, which are no measures
     if works and (stated is None or not (per_line or math.isclose(total, stated, rel_tol=1e-9, abs_tol=1e-9))):
         return "investment_cost, which is not the sum over the measures,"
+    if any(row.get("action", "edit") not in ACTIONS for row in content["changes"]):
+        return "changes"
     changed = {(row["et"], row["element"]) for row in content["changes"] if row["values"]}
     if (works or content["partial"]) and any((row["et"], row["element"]) not in changed for row in content["measures"]):
         return "changes"

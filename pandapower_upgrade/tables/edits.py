@@ -21,6 +21,7 @@ from pandapower_upgrade.tables.schema import numbers
 # A replacement must fit into the grid around it, and must not wake a dormant tap changer.
 KEPT_ON_SWAP = ("shift_degree", "shift_mv_degree", "shift_lv_degree", "vector_group", "tap_changer_type")
 WIRING = (*elements.BUS_COLUMNS, "element", "et", KEY)
+TEXTS = ("name", "type", "zone", "geo", "tap_side", "tap_changer_type")  # some files turn such columns into numbers
 
 
 class Edit(NamedTuple):
@@ -29,6 +30,7 @@ class Edit(NamedTuple):
     row: int  # position in net[et]
     changes: Mapping[str, Any]  # as the user gave them
     values: Mapping[str, Any]  # with a standard type spelt out
+    new: int | None = None  # the index of a row that the option adds; `row` then lies past the end of the table
 
 
 def check_editable(et: Any, findings: Findings) -> bool:
@@ -36,8 +38,10 @@ def check_editable(et: Any, findings: Findings) -> bool:
     return (isinstance(et, str) and et == CONTROLLER) or elements.check_table_name(et, findings)
 
 
-def check_changes(net: pandapowerNet, et: str, changes: Mapping[str, Any], findings: Findings) -> None:
-    """Add a finding for each change that names no column, or gives it an impossible value."""
+def check_changes(
+    net: pandapowerNet, et: str, changes: Mapping[str, Any], findings: Findings, new: bool = False
+) -> None:
+    """Add a finding for each change that names no column, or gives it an impossible value. `new` is for a new row."""
     if not changes:
         findings.add(f"net.{et}", None, "the option changes nothing", "Name a column and its new value, as parallel=2")
     if et == CONTROLLER:
@@ -46,9 +50,11 @@ def check_changes(net: pandapowerNet, et: str, changes: Mapping[str, Any], findi
     for name, value in changes.items():
         if not elements.check_column_name(net, et, name, findings):
             continue
-        if et == "bus" or name in WIRING:
+        if et == "bus" and not new:
+            findings.add("net.bus", name, "an option cannot change a bus", "Set it in the table or in a scenario")
+        elif name in WIRING:
             remedy = "Draw the new connection as an element out of service, and offer in_service=True on that"
-            findings.add(f"net.{et}", name, "an option cannot change a bus or move an element", remedy)
+            findings.add(f"net.{et}", name, "this edit cannot change a bus or move an element", remedy)
         elif name == "std_type":
             if not isinstance(value, str) or value not in net.std_types.get(et, {}):
                 remedy = elements.suggestion(value, net.std_types.get(et, {}))
@@ -61,7 +67,7 @@ def _lacks(net: pandapowerNet, et: str, name: str, value: Any) -> str | None:
     is_number = isinstance(value, int | float) and not math.isnan(value)
     if rule := elements.rule_for(et, name):
         return None if is_number and rule[1](np.array([float(value)]))[0] else rule[0]
-    if name not in net[et] or net[et][name].dtype.kind in "fiub":
+    if name not in TEXTS and (name not in net[et] or net[et][name].dtype.kind in "fiub"):
         return None if is_number else "a number"
     return None if is_number or value is None or isinstance(value, str) else "a number or a text"
 
@@ -108,6 +114,8 @@ def apply_edits(net: pandapowerNet, edits: Iterable[Edit]) -> None:
 def set_cells(frame: pd.DataFrame, name: str, rows: Any, values: Any) -> None:
     """Set a column at the given positions. Its type stays unless the values need a wider one."""
     old = frame[name].to_numpy() if name in frame else np.full(len(frame), np.nan)
+    if name in TEXTS and isinstance(values, list) and any(isinstance(value, str) for value in values):
+        old = old.astype(object)
     values = np.asarray(values, dtype=object if old.dtype == object else None)
     fits = old.dtype.kind in "fO" or (values.dtype.kind in "fiub" and np.array_equal(values.astype(old.dtype), values))
     new = old.astype(old.dtype if fits else np.result_type(old.dtype, values.dtype))

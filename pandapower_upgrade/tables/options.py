@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
+from itertools import compress, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,19 +15,23 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.errors import Findings, bad_argument
-from pandapower_upgrade.tables import controllers, keys, schema
+from pandapower_upgrade.errors import Findings, bad_argument, listing
+from pandapower_upgrade.tables import controllers, keys, schema, wiring
 from pandapower_upgrade.tables.edits import Edit, check_changes, check_editable, describe, spell_out
 
 COST_RULE = "must be a finite number of at least 0"
+NEW = "new"  # in place of an element's key: the option adds the row
+# What a list of options shows of a new row, beside its buses
+_MAIN_CELLS = ("length_km", "std_type", "parallel", "vn_kv", "sn_mva", "max_i_ka", "q_mvar", "closed")
 
 
 class Offer(NamedTuple):
-    """An option that is not stored yet. Each edit is (table, element index, changes)."""
+    """An option that is not stored yet. Each edit is (table, element index or None for a new row, changes)."""
 
     name: str | None
     cost: Any
     edits: Sequence[tuple[str, Any, Mapping[str, Any]]]
+    kind: str | None = None  # of the price list's row that it comes from
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class Options:
     names: list[str | None]
     cost: Floats
     edits: list[Edit]
+    kinds: Sequence[str | None] = ()  # see `Offer`
+    stated: Options | None = None  # the same options before `expansion` made their edits plain
 
     def __len__(self) -> int:
         return len(self.cost)
@@ -57,14 +63,16 @@ class Options:
     def subset(self, selected: Bools) -> Options:
         position = np.cumsum(selected) - 1
         edits = [edit._replace(option=int(position[edit.option])) for edit in self.edits_of(selected)]
-        return Options(self.index[selected], list(compress(self.names, selected)), self.cost[selected], edits)
+        names, kinds = (list(compress(values, selected)) for values in (self.names, self.kinds))
+        stated = None if self.stated is None else self.stated.subset(selected)
+        return Options(self.index[selected], names, self.cost[selected], edits, kinds, stated)
 
     def edits_of(self, selected: Bools) -> list[Edit]:
         return [self.edits[position] for position in np.flatnonzero(selected[self.option_of_edit])]
 
 
 def create_option(
-    net: pandapowerNet, et: str, element: int, cost: float, name: str | None = None, **changes: Any
+    net: pandapowerNet, et: str, element: int | None, cost: float, name: str | None = None, **changes: Any
 ) -> int:
     """Offer to set `changes` on row `element` of table `et`, for `cost`, and return the option's index.
 
@@ -92,7 +100,7 @@ def create_options(
 
 
 def create_linked_option(
-    net: pandapowerNet, edits: Iterable[tuple[str, int, Mapping[str, Any]]], cost: float, name: str | None = None
+    net: pandapowerNet, edits: Iterable[tuple[str, int | None, Mapping[str, Any]]], cost: float, name: str | None = None
 ) -> int:
     """One price for several edits that are built together. Each edit is (table, element, changes)."""
     edits = list(edits)
@@ -122,7 +130,29 @@ def _spread(label: str, value: Any, elements: list, findings: Findings) -> list:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple | np.ndarray | pd.Index):
+        return [_plain(item) for item in value]
     return value.item() if isinstance(value, np.generic) else value
+
+
+class _Checker:
+    """Checks the values of edits, each distinct one once."""
+
+    def __init__(self, net: pandapowerNet, findings: Findings) -> None:
+        self.net, self.findings, self._passed = net, findings, dict[tuple, bool]()
+
+    def passes(self, et: str, new: bool, changes: Mapping[str, Any]) -> bool:
+        rewires = new or wiring.moves(changes)
+        # Thousands of new rows differ only in their names and their buses, which are checked with the wiring.
+        shape = wiring.translated(et, changes, lambda *_: None) | {"name": None} if rewires else changes
+        if (key := (et, new, repr(shape))) not in self._passed:
+            before = len(self.findings)
+            if rewires:
+                wiring.check_values(self.net, et, new, changes, self.findings)
+            else:
+                check_changes(self.net, et, changes, self.findings)
+            self._passed[key] = len(self.findings) == before
+        return self._passed[key]
 
 
 def resolve(net: pandapowerNet, offers: Sequence[Offer]) -> Options:
@@ -130,21 +160,21 @@ def resolve(net: pandapowerNet, offers: Sequence[Offer]) -> Options:
     findings = Findings()
     cost = schema.numbers([offer.cost if np.isscalar(offer.cost) else None for offer in offers])
     rows: dict[str, dict] = {}
-    unknown, bad_cost, edits, seen = defaultdict(list), defaultdict(list), [], set()
+    unknown, bad_cost, edits, checker = defaultdict(list), defaultdict(list), [], _Checker(net, findings)
     for option, offer in enumerate(offers):
         touched = set()
         for et, element, given in offer.edits:
-            if not check_editable(et, findings):
+            if not (wiring.check_table if element is None else check_editable)(et, findings):
                 continue
             if et not in rows:
                 rows[et] = {index: row for row, index in enumerate(net[et].index)}
             changes = {name: _plain(value) for name, value in given.items()}
-            if (signature := (et, repr(changes))) not in seen:
-                seen.add(signature)
-                check_changes(net, et, changes, findings)
+            checker.passes(et, element is None, changes)
             if not 0 <= cost[option] < np.inf:
-                bad_cost[et].append(str(element))
-            if not np.isscalar(element) or element not in rows[et]:
+                bad_cost[et].append(NEW if element is None else str(element))
+            if element is None:
+                edits.append((option, et, None, changes))
+            elif not np.isscalar(element) or element not in rows[et]:
                 unknown[et].append(str(element))
             elif (et, element) in touched:
                 findings.add_rows(f"net.{et}", [element], None, "one option edits it twice", "Merge the two edits")
@@ -156,31 +186,35 @@ def resolve(net: pandapowerNet, offers: Sequence[Offer]) -> Options:
     for et, priced in bad_cost.items():
         findings.add_rows(f"option for net.{et}", priced, "cost", COST_RULE, "Give the option's price")
     Findings(dict.fromkeys(findings)).raise_any()
-    _check_controllers(net, edits, findings)
-    findings.raise_any()
     names = [None if offer.name is None else str(offer.name) for offer in offers]
-    return Options(pd.RangeIndex(len(offers)), names, cost, _spelt_out(net, edits))
+    spelt = _spelt_out(net, edits, names, findings)
+    Findings(dict.fromkeys(findings)).raise_any()
+    return Options(pd.RangeIndex(len(offers)), names, cost, spelt, [offer.kind for offer in offers])
 
 
-def _check_controllers(
-    net: pandapowerNet, edits: Sequence[tuple[int, str, int, Mapping[str, Any]]], findings: Findings
-) -> None:
-    for _, et, row, changes in edits:
-        if et == controllers.CONTROLLER:
-            controllers.check_fit(net, row, changes, findings)
-
-
-def _spelt_out(net: pandapowerNet, edits: Sequence[tuple[int, str, int, Mapping[str, Any]]]) -> list[Edit]:
+def _spelt_out(
+    net: pandapowerNet, edits: Sequence[wiring.Stated], names: Sequence[str | None], findings: Findings
+) -> list[Edit]:
+    """`edits` are in the order of their options."""
     line_values: dict[tuple, Mapping[str, Any]] = {}
-    spelt = []
-    for option, et, row, changes in edits:
-        if et == "line":  # thousands of lines share a few types
-            if (signature := tuple(changes.items())) not in line_values:
-                line_values[signature] = spell_out(net, et, row, changes)
-            values = line_values[signature]
-        else:
-            values = spell_out(net, et, row, changes)
-        spelt.append(Edit(option, et, row, changes, values))
+    spelt, rewirer = [], wiring.Wiring(net, findings)
+    for option, group in groupby(edits, key=lambda edit: edit[0]):
+        own = list(group)
+        for _, et, row, changes in own:
+            if et == controllers.CONTROLLER and row is not None:
+                controllers.check_fit(net, row, changes, findings)
+        if any(row is None or wiring.moves(changes) for _, _, row, changes in own):
+            spelt += rewirer.spelt_out(own, names[option])
+            continue
+        for _, et, row, changes in own:
+            assert row is not None
+            if et == "line":  # thousands of lines share a few types
+                if (signature := tuple(changes.items())) not in line_values:
+                    line_values[signature] = spell_out(net, et, row, changes)
+                values = line_values[signature]
+            else:
+                values = spell_out(net, et, row, changes)
+            spelt.append(Edit(option, et, row, changes, values))
     return spelt
 
 
@@ -190,19 +224,22 @@ def store(net: pandapowerNet, offers: Sequence[Offer]) -> Ints:
         return np.array([], dtype=np.int64)
     option_keys, edits = keys.new_keys(len(options)), options.edits
     ets, rows = np.array([edit.et for edit in edits], dtype=object), np.array([edit.row for edit in edits])
-    element_keys, labels = np.empty(len(edits), dtype=object), np.empty(len(edits), dtype=object)
-    for et in dict.fromkeys(ets):
-        element_keys[ets == et] = keys.keys_for(net, et, rows[ets == et])
-        labels[ets == et] = [f"{et} {element}" for element in net[et].index[rows[ets == et]]]
+    there = np.array([edit.new is None for edit in edits])
+    element_keys, labels = np.full(len(edits), NEW, dtype=object), f"{NEW} " + ets
+    for et in dict.fromkeys(ets[there]):
+        mine = (ets == et) & there
+        element_keys[mine] = keys.keys_for(net, et, rows[mine])
+        labels[mine] = [f"{et} {element}" for element in net[et].index[rows[mine]]]
     columns = {
         "option_key": [option_keys[edit.option] for edit in edits],
         "et": ets,
         "element_key": element_keys,
         "created_for": labels,
-        "changes": [json.dumps(edit.changes) for edit in edits],
+        "changes": [json.dumps(changes) for changes in wiring.with_keys(net, edits)],
     }
     schema.append(net, "upgrade_edit", columns)
-    return schema.append(net, "upgrade_option", {"name": options.names, "cost": options.cost, "key": option_keys})
+    stored = {"name": options.names, "cost": options.cost, "key": option_keys, "kind": options.kinds}
+    return schema.append(net, "upgrade_option", stored)
 
 
 def read_options(net: pandapowerNet, findings: Findings) -> Options:
@@ -216,48 +253,73 @@ def read_options(net: pandapowerNet, findings: Findings) -> Options:
     remedy = "Drop these rows, and create the options again"
     findings.add_rows(where, stored.index[repeated], "key", "repeats, as after merging a net with its copy", remedy)
     findings.add_rows(where, stored.index[empty], "key", "has no row in net.upgrade_edit", remedy)
-
-    resolved = []
-    ets, texts = edits.et.to_numpy(), edits.changes.to_numpy()
-    for et in dict.fromkeys(ets[owner >= 0]):
-        if not check_editable(et, findings):
-            continue
-        mine = np.flatnonzero((ets == et) & (owner >= 0))
-        rows = keys.find_elements(net, et, edits.element_key.to_numpy()[mine])
-        for at, row in zip(mine[rows < 0], rows[rows < 0], strict=True):
-            problem = f"its element, created as {edits.created_for.iloc[at]}, {keys.lost(et, row)}"
-            findings.add_rows(where, [stored.index[owner[at]]], None, problem, "Drop the option, or create it again")
-        parsed = {text: _parse(net, et, text, findings) for text in dict.fromkeys(texts[mine])}
-        resolved += [
-            (option, et, row, changes)
-            for option, row, text in zip(owner[mine].tolist(), rows.tolist(), texts[mine], strict=True)
-            if row >= 0 and (changes := parsed[text]) is not None
-        ]
-    _check_controllers(net, resolved, findings)
-    resolved.sort(key=lambda edit: edit[0])
-    names = [None if pd.isna(name) else str(name) for name in stored.name.tolist()]
-    return Options(stored.index, names, cost, _spelt_out(net, resolved))
+    names, kinds = ([None if pd.isna(text) else str(text) for text in stored[name]] for name in ("name", "kind"))
+    stated = _read_edits(net, edits[owner >= 0], owner[owner >= 0], stored.index, findings)
+    return Options(stored.index, names, cost, _spelt_out(net, stated, names, findings), kinds)
 
 
-def _parse(net: pandapowerNet, et: str, text: Any, findings: Findings) -> dict[str, Any] | None:
-    before = len(findings)
+def _read_edits(
+    net: pandapowerNet, edits: pd.DataFrame, owner: Ints, index: pd.Index, findings: Findings
+) -> list[wiring.Stated]:
+    """Those of the options that are sound."""
+    ets, element_keys = edits.et.to_numpy(), edits.element_key.to_numpy()
+    rows, new = np.full(len(edits), keys.MISSING), element_keys == NEW
+    known = {et for et in dict.fromkeys(ets) if check_editable(et, findings)}
+    for et in known:
+        rows[ets == et] = keys.find_elements(net, et, element_keys[ets == et])
+    stated, broken, parsed = list[wiring.Stated](), set(), dict[tuple, Any]()
+    checker, finder = _Checker(net, findings), wiring.KeyFinder(net)
+    columns = (owner.tolist(), ets, rows.tolist(), new.tolist(), edits.changes, edits.created_for)
+    for option, et, row, is_new, text, created_for in zip(*columns, strict=True):
+        if (et, is_new, text) not in parsed:
+            usable = et in known and (not is_new or wiring.check_table(et, findings))
+            parsed[et, is_new, text] = _parse(et, is_new, text, checker) if usable else None
+        changes, lost = parsed[et, is_new, text], list[str]()
+        if changes is not None and (is_new or wiring.moves(changes)):
+            changes, lost = finder.with_indices(et, changes)
+        if et in known and row < 0 and not is_new:
+            lost.append(f"its element, created as {created_for}, {keys.lost(et, row)}")
+        for problem in lost:
+            remedy = "Drop the option, or create it again"
+            findings.add_rows("net.upgrade_option", [index[option]], None, problem, remedy)
+        if changes is None or lost:
+            broken.add(option)
+        else:
+            stated.append((option, et, None if is_new else row, changes))
+    return sorted((edit for edit in stated if edit[0] not in broken), key=lambda edit: edit[0])
+
+
+def _parse(et: str, new: bool, text: Any, checker: _Checker) -> dict[str, Any] | None:
     try:
         changes = dict(json.loads(text))
     except (TypeError, ValueError):
-        findings.add("net.upgrade_edit", "changes", f"{text!r} is no JSON object", "Create the option again")
+        checker.findings.add("net.upgrade_edit", "changes", f"{text!r} is no JSON object", "Create the option again")
         return None
-    check_changes(net, et, changes, findings)
-    return changes if len(findings) == before else None
+    return changes if checker.passes(et, new, changes) else None
 
 
 def tabulate(net: pandapowerNet, options: Options) -> pd.DataFrame:
-    """A row for each option. A linked option shows its first element, and lists the others under `changes`."""
+    """A row for each option. A linked option shows its first element, and lists the others under `changes`.
+
+    A new row shows under the index that it gets if it is built.
+    """
+    options = options.stated or options
     index_of = {et: net[et].index.tolist() for et in {edit.et for edit in options.edits}}
     rows: list[Any] = [None] * len(options)
-    for option, et, row, changes, _ in options.edits:
-        if rows[option] is None:
-            rows[option] = [options.names[option], et, index_of[et][row], describe(changes)]
+    for edit in options.edits:
+        element = index_of[edit.et][edit.row] if edit.new is None else edit.new
+        text = describe(edit.changes) if edit.new is None else f"{NEW}, {describe(_main_cells(edit))}"
+        if rows[edit.option] is None:
+            rows[edit.option] = [options.names[edit.option], edit.et, element, text]
         else:
-            rows[option][3] += f"; {et} {index_of[et][row]}: {describe(changes)}"
+            rows[edit.option][3] += f"; {edit.et} {element}: {text}"
     frame = pd.DataFrame(rows, index=options.index, columns=["name", "et", "element", "changes"])
     return frame.astype({"element": np.int64}).assign(cost=options.cost)
+
+
+def _main_cells(edit: Edit) -> dict[str, Any]:
+    if edit.et == controllers.CONTROLLER:
+        own = {name: value for name, value in edit.values.items() if name != "name"}
+        return {name: f"[{listing(value)}]" if isinstance(value, list) else value for name, value in own.items()}
+    shown = [name for name in _MAIN_CELLS if name in edit.changes or (name == "length_km" and name in edit.values)]
+    return {name: edit.values[name] for name in (*wiring.references(edit.et, edit.values), *shown)}

@@ -21,7 +21,7 @@ PROFILE_PREFIX = "upgrade_profile_"
 
 TABLES: dict[str, dict[str, type]] = {
     "upgrade_format": {"version": int},
-    "upgrade_option": {"name": object, "cost": float, "key": object},
+    "upgrade_option": {"name": object, "cost": float, "key": object, "kind": object},
     "upgrade_edit": {
         "option_key": object,
         "et": object,
@@ -44,7 +44,7 @@ TABLES: dict[str, dict[str, type]] = {
     "upgrade_setting": {"scenario_key": int, "et": object, "element_key": object, "column": object, "value": float},
 }
 # The columns that a table has gained since format 1, each with the value that keeps an older row's meaning.
-DEFAULTS: dict[str, dict[str, Any]] = {}
+DEFAULTS: dict[str, dict[str, Any]] = {"upgrade_option": {"kind": None}}
 _EMPTY = {
     name: pd.DataFrame({column: pd.Series(dtype=kind) for column, kind in columns.items()})
     for name, columns in TABLES.items()

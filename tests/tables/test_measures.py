@@ -1,0 +1,101 @@
+"""The generated measures, each judged on the applied net by pandapower."""
+
+import copy
+import json
+from functools import cache
+
+import networkx as nx
+import numpy as np
+import pandapower as pp
+import pytest
+from judge import excess
+from nets import THIN, empty_net
+from pandapower import control, topology
+
+from pandapower_upgrade import InputError
+from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.results import changes
+from pandapower_upgrade.tables.inputs import read_inputs
+
+LONG, SHORT = range(4), range(4, 7)  # the lines of the two feeders
+
+
+@cache
+def _village():
+    net = empty_net()
+    mv, busbar = (pp.create_bus(net, kv, geodata=(0.0, 0.0)) for kv in (20, 0.4))
+    pp.create_ext_grid(net, mv)
+    pp.create_transformer(net, mv, busbar, "0.25 MVA 20/0.4 kV", tap_changer_type="Ratio")
+    for count, north, p_mw in ((len(LONG), 0.0, 0.016), (len(SHORT), 60.0, 0.003)):
+        last = busbar
+        for step in range(1, count + 1):
+            bus = pp.create_bus(net, 0.4, geodata=(1000.0 + 190 * step, north))
+            pp.create_line(net, last, bus, 0.2, THIN)
+            pp.create_load(net, last := bus, p_mw, 0.3 * p_mw)
+    net.bus.loc[[mv, busbar], "geo"] = json.dumps({"coordinates": [1000.0, 0.0], "type": "Point"})
+    pp.create_sgen(net, 5, 0.002, sn_mva=0.02)
+    pp.create_switch(net, 5, pp.create_line(net, 8, 5, 0.2, THIN), "l", closed=False)
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.9, 1.1
+    return net
+
+
+@pytest.fixture
+def village():
+    """A long feeder whose end lies below 0.9 p.u., a short one beside it, and a tie between their ends."""
+    return copy.deepcopy(_village())
+
+
+def run(net):
+    pp.runpp(net, run_control=bool(len(net.controller)))
+    return net
+
+
+def is_radial(net):
+    return nx.is_tree(topology.create_nxgraph(net))
+
+
+@pytest.mark.parametrize(
+    "kind", ["split", "route", "station", "ront", "regulator", "shunt", "tap", "q_of_u", "open_point"]
+)
+def test_the_model_of_an_option_is_the_net_that_it_builds(village, kind):
+    assert len(pp.upgrade.create_options_from_catalogue(village, measures=kind))
+    village = pp.from_json_string(pp.to_json(village))
+    study = Study(village, read_inputs(village))
+    selected = np.arange(len(study.options)) == len(study.options) // 3
+    built = copy.deepcopy(village)
+    changes.build(built, changes.changes_of(study.net, study.options, selected))
+    modelled = run(study.net_in(0, selected)).res_bus.vm_pu.dropna()
+    assert run(built).res_bus.vm_pu.to_dict() == pytest.approx(modelled.to_dict(), abs=1e-7)
+    assert (run(village).res_bus.vm_pu - built.res_bus.vm_pu).abs().max() > 1e-3
+    assert is_radial(built)
+    assert all(built[et].in_service.all() for et in ("bus", "line", "trafo", "shunt", "controller"))
+    assert built.bus[["geo", "min_vm_pu", "max_vm_pu"]].notna().all(axis=None)
+
+
+def test_a_split_needs_no_switch_rows_and_survives_saving(village, tmp_path):
+    village.switch.drop(0, inplace=True)
+    village.line.drop(7, inplace=True)
+    plain = copy.deepcopy(village)
+    pp.upgrade.create_options_from_catalogue(village, measures="split")
+    plan = pp.upgrade.plan(village, progress=False)
+    assert (plan.status, plan.cost) == ("optimal", 3_000 + 55_000 * 0.4)
+    assert len(village.line) == len(plain.line)
+    plan.save(tmp_path / "plan.json")
+    assert json.loads((tmp_path / "plan.json").read_text())["format_version"] == 2
+    pp.upgrade.load_plan(tmp_path / "plan.json").apply(plain)
+    assert excess(run(plain)) <= 0
+    assert is_radial(plain)
+    new = plain.line.iloc[-1]
+    assert (new["name"], new.std_type, new.from_bus, new.to_bus) == ("feeder to bus 3", "NAYY 4x150 SE", 1, 3)
+    assert len(json.loads(new.geo)["coordinates"]) == 3  # along the old route
+    assert plain.switch[["bus", "element", "closed"]].to_numpy().tolist() == [[3, 1, False]]
+    with pytest.raises(InputError, match="built in already"):
+        plan.apply(plain)
+
+
+def test_set_points_move_the_band_of_a_tap_controller(village):
+    control.DiscreteTapControl(village, 0, 0.985, 1.015)
+    pp.upgrade.create_options_from_catalogue(village, measures="setting")
+    assert "tap" not in set(village.upgrade_option.kind)
+    listed = pp.upgrade.list_options(village)[village.upgrade_option.kind == "set_point"]
+    assert listed.changes.iloc[-1] == "vm_lower_pu=1.005, vm_upper_pu=1.035"
