@@ -58,6 +58,8 @@ class Plugins:
         self.name: str = operators[0]
         # A trait of the built-in policies: they keep converters and FACTS within their ratings, as runpp does not.
         self.models_devices: bool = getattr(manager.get_plugin(self.name), "_models_devices", False)
+        home = getattr(inspect.getmodule(manager.get_plugin(self.name)), "__name__", "")
+        self.ignores_controllers = home in (f"{__package__}.{own}" for own in ("power_flow", "curtailment", "optimal"))
 
     def __reduce__(self) -> tuple:
         return Plugins, (self.given,)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools
 from pandapower_upgrade.errors import listing
@@ -18,7 +19,7 @@ from pandapower_upgrade.results.changes import changes_of
 from pandapower_upgrade.results.fingerprint import fingerprint
 from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.search.loop import Search
-from pandapower_upgrade.tables.options import tabulate
+from pandapower_upgrade.tables.options import Options, tabulate
 from pandapower_upgrade.wording import amount, counted
 
 NAMED_LIMITS = 3
@@ -110,9 +111,9 @@ def _certificate(search: Search, goal: GridGoal) -> str:
     return f"Of all selections, {len(goal.tried):,} tried by the policy{rest}.{rests}"
 
 
-def option_results(study: Study, plan: Plan) -> pd.DataFrame:
+def option_results(net: pandapowerNet, options: Options, plan: Plan) -> pd.DataFrame:
     """`net.res_upgrade_option`. Only a plan that works marks options as selected."""
-    results = tabulate(study.net, study.options).drop(columns="name")
+    results = tabulate(net, options).drop(columns="name")
     results["selected"] = results.index.isin(plan.selected.index) & (plan.cost is not None)
     return results
 

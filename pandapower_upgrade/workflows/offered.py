@@ -19,12 +19,12 @@ def on_offer(inputs: Inputs, plugins: Plugins) -> Inputs:
     """Without the options that the policy could not verify, and with notes on what the list lacks."""
     options, notes = inputs.options, []
     idle = np.zeros(len(options), dtype=bool)
-    if plugins.models_devices and plugins.name != "controllers":  # a user's own policy may run them
+    if plugins.ignores_controllers:
         idle[[edit.option for edit in options.edits if edit.et == CONTROLLER]] = True
     if idle.any():
         names = listing(dict.fromkeys(options.names[k] or f"option {options.index[k]}" for k in np.flatnonzero(idle)))
         notes.append(
-            f"Left out, since this policy runs no controllers: {counted(idle.sum(), 'option')} ({names}). "
+            f"Left out, since this policy runs no controllers: {counted(int(idle.sum()), 'option')} ({names}). "
             'To offer them, pass policy="controllers".'
         )
         constraints = inputs.constraints._replace(matrix=inputs.constraints.matrix[:, ~idle])

@@ -18,6 +18,7 @@ from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.search.tuning import Tuning
 from pandapower_upgrade.tables.inputs import read_inputs
 from pandapower_upgrade.workflows import strategies
+from pandapower_upgrade.workflows.offered import on_offer
 from pandapower_upgrade.workflows.settings import APPROXIMATE, Settings
 from pandapower_upgrade.workflows.solving import solve
 
@@ -53,7 +54,8 @@ def plan(
 
 def plan_with(net: pandapowerNet, settings: Settings, tuning: Tuning) -> Plan:
     clock, plugins = settings.clock(), Plugins(settings.policy)
-    study = Study(net, read_inputs(net, catalogue_if_bare=True))
+    inputs = read_inputs(net, catalogue_if_bare=True)
+    study = Study(net, on_offer(inputs, plugins))
     relaxation = "soc" if settings.relaxation == "auto" else settings.relaxation
     policy = Policy(plugins, study, settings.executor, clock, relaxation)
     if settings.dispatches:
@@ -63,7 +65,7 @@ def plan_with(net: pandapowerNet, settings: Settings, tuning: Tuning) -> Plan:
         strategy = functools.partial(strategies.least_investment, goal, settings.method, settings.relaxation)
         result = solve(goal, strategy, tuning, partial=settings.partial).plan
     clock.finish()
-    net["res_upgrade_option"] = option_results(study, result)
+    net["res_upgrade_option"] = option_results(net, inputs.options, result)
     return replace(result, settings={"policy": plugins.name} | {name: getattr(settings, name) for name in RECORDED})
 
 

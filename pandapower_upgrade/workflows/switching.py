@@ -26,8 +26,8 @@ from pandapower_upgrade.goals.total_cost import TotalCost
 from pandapower_upgrade.grid.devices.model import has_devices
 from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.policies.policy import Policy
-from pandapower_upgrade.results.fingerprint import fingerprint
 from pandapower_upgrade.results.changes import Change
+from pandapower_upgrade.results.fingerprint import fingerprint
 from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.search.tuning import Tuning
 from pandapower_upgrade.tables.inputs import read_inputs

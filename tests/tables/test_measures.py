@@ -99,3 +99,16 @@ def test_set_points_move_the_band_of_a_tap_controller(village):
     assert "tap" not in set(village.upgrade_option.kind)
     listed = pp.upgrade.list_options(village)[village.upgrade_option.kind == "set_point"]
     assert listed.changes.iloc[-1] == "vm_lower_pu=1.005, vm_upper_pu=1.035"
+
+
+def test_a_plan_says_what_its_list_lacks(village):
+    assert any('measures="all"' in note for note in pp.upgrade.plan(village, progress=False).notes)
+    pp.upgrade.create_options_from_catalogue(village, measures=["line", "ront", "tap"])
+    pp.upgrade.create_budget(village, 50_000)
+    plan = pp.upgrade.plan(village, progress=False)
+    notes = " ".join(plan.notes)
+    assert "runs no controllers: 4 options (regulated transformer" in notes
+    assert "thinned" in notes
+    assert village.res_upgrade_option.index.equals(village.upgrade_option.index)
+    plan.apply(village)
+    assert excess(run(village)) <= 0
