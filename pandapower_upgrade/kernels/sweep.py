@@ -35,7 +35,7 @@ def add_series(total: Floats, target: Ints, coefficient: Floats, series: Ints, b
 
 
 @inner
-def _backward(pattern: Pattern, lu: Complexes, fixed: Bools, shares: Floats, work: Floats, loaded: bool) -> None:
+def backward(pattern: Pattern, lu: Complexes, fixed: Bools, shares: Floats, work: Floats, loaded: bool) -> None:
     """Add each pivot's own current to what it has gathered, and pass that on."""
     below = len(fixed) + len(pattern.later)
     for pivot in range(len(fixed)):
@@ -61,7 +61,7 @@ def _backward(pattern: Pattern, lu: Complexes, fixed: Bools, shares: Floats, wor
 
 
 @inner
-def _forward(pattern: Pattern, lu: Complexes, size: int, work: Floats, moved: Floats) -> None:
+def forward(pattern: Pattern, lu: Complexes, size: int, work: Floats, moved: Floats) -> None:
     """Turn the gathered currents into voltages, and measure the squared length of that step."""
     step = spread(0.0)
     for pivot in range(size - 1, -1, -1):
@@ -104,8 +104,8 @@ def sweep(pattern: Pattern, lu: Complexes, fixed: Bools, shares: Floats, given: 
                         work[at + lane] = given[part, pivot, first + min(lane, lanes - 1)]
         # A block starts from the voltages of the last one or, failing that, from those at no load.
         for iteration in range(int(warm), iterations):
-            _backward(pattern, lu, fixed, shares, work, iteration > 0)
-            _forward(pattern, lu, size, work, moved)
+            backward(pattern, lu, fixed, shares, work, iteration > 0)
+            forward(pattern, lu, size, work, moved)
             moving, warm = iteration == 0, True
             for lane in range(lanes):
                 fast = iteration > 1 and moved[lane] < FAST**2 * last[lane]

@@ -26,6 +26,7 @@ class Flow(NamedTuple):
     values: Floats  # monitors × scenarios: p.u. of voltage, NaN at a dead bus; shares of the rating
     solved: Bools
     undecided: Bools | None = None  # not solved, but not shown to be unsolvable either
+    hunting: Ints | None = None  # position of a controller that does not come to rest, or -1
 
 
 class _Setup(NamedTuple):
@@ -175,13 +176,17 @@ class PowerFlow:
         return phase * (units.vm[sources, None] * vm)
 
     def _measure(self, setup: _Setup, voltage: Floats, solved: Bools) -> Flow:
-        branches, values = self.branches, np.zeros((len(self.study.monitors), len(solved)))
+        values = np.zeros((len(self.study.monitors), len(solved)))
         limits.measure_buses(values, voltage, self.bus_pivot, setup.dead)
-        limits.measure_branches(
-            values, voltage, setup.states, self.ends, branches.y, branches.rating, branches.by_power, branches.monitor
-        )
+        self._measure_branches(values, voltage, setup.states)
         vm = values[: self.study.monitors.buses]
         return Flow(values, solved & ~(np.fmin.reduce(vm) < LOWEST_VM_PU) & ~(np.fmax.reduce(vm) > HIGHEST_VM_PU))
+
+    def _measure_branches(self, values: Floats, voltage: Floats, states: Ints) -> None:
+        branches = self.branches
+        limits.measure_branches(
+            values, voltage, states, self.ends, branches.y, branches.rating, branches.by_power, branches.monitor
+        )
 
 
 def _by_lane(voltage: Complexes) -> Floats:
@@ -190,6 +195,8 @@ def _by_lane(voltage: Complexes) -> Floats:
 
 class PowerFlows:
     """The power flow of each variant of a study, set up on first use."""
+
+    kind = PowerFlow
 
     def __init__(self, study: Study) -> None:
         self.study, self._by_variant = study, dict[int, PowerFlow]()
@@ -200,7 +207,7 @@ class PowerFlows:
             # An outage keeps the pattern of the intact grid.
             intact = self.study.scenario_of(scenario)
             layout = self.of(intact).layout if intact != scenario else None
-            self._by_variant[number] = PowerFlow(self.study, self.study.variants[number], layout)
+            self._by_variant[number] = self.kind(self.study, self.study.variants[number], layout)
         return self._by_variant[number]
 
     def __call__(self, selected: Bools, scenarios: Ints) -> Flow:

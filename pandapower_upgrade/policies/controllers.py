@@ -15,6 +15,7 @@ from pandapower_upgrade.grid.devices.results import device_excess
 from pandapower_upgrade.grid.regulators.controls import controls_of
 from pandapower_upgrade.grid.regulators.reading import number
 from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.operation.controlled_flow import ControlledFlows
 from pandapower_upgrade.policies import power_flow
 from pandapower_upgrade.policies.freedom import Free
 from pandapower_upgrade.policies.hookspecs import hookimpl
@@ -49,9 +50,9 @@ def upgrade_operate(net: pp.pandapowerNet, study: Study) -> bool:
         if isinstance(controller, control.ConstControl):
             controller.values = None
     if not power_flow.uses_devices(study):
-        pp.runpp(net, run_control=True)
+        pp.runpp(net, run_control=True, max_iter=controls_of(study).max_rounds)
         return True
-    control.run_control(net, run=_run_with_devices)
+    control.run_control(net, run=_run_with_devices, max_iter=controls_of(study).max_rounds)
     return device_excess(net) <= TOLERANCE
 
 
@@ -77,7 +78,10 @@ def upgrade_declare(net: pp.pandapowerNet, study: Study) -> list[Free] | None:
 
 @hookimpl
 def upgrade_prepare(study: Study) -> Any:
-    return None if controls_of(study).acting else power_flow.upgrade_prepare(study)
+    controls = controls_of(study)
+    if not controls.compiled or (plain := power_flow.upgrade_prepare(study)) is None:
+        return None
+    return ControlledFlows(study) if controls.acting else plain
 
 
 @hookimpl

@@ -56,8 +56,11 @@ class Limits(NamedTuple):
         if len(failed := cases[~flow.solved]):
             kind = np.full(len(cases), verdict.CONVERGENCE)
             kind[flow.undecided if flow.undecided is not None else []] = verdict.UNDECIDED
-            none = np.full(len(failed), np.nan)
-            unsolved = Violations(failed, np.full(len(failed), verdict.NO_SOLUTION), kind[~flow.solved], none, none)
+            none, culprit = np.full(len(failed), np.nan), np.full(len(cases), verdict.NO_SOLUTION)
+            if flow.hunting is not None:
+                hunts = flow.hunting >= 0
+                kind[hunts], culprit[hunts] = verdict.HUNTING, verdict.FIRST_CONTROLLER - flow.hunting[hunts]
+            unsolved = Violations(failed, culprit[~flow.solved], kind[~flow.solved], none, none)
             violations = stack([violations, unsolved])
             stress[:, ~flow.solved] = np.inf
         return Verdict(violations, cases, stress)

@@ -14,10 +14,11 @@ from pandapower_upgrade.grid.monitors import TABLES
 from pandapower_upgrade.grid.study import Study
 
 NO_SOLUTION = -1  # in place of a monitor
-KINDS = ("max_vm_pu", "min_vm_pu", "max_loading_percent", "supply", "convergence", "undecided")
-OVERVOLTAGE, UNDERVOLTAGE, OVERLOAD, SUPPLY, CONVERGENCE, UNDECIDED = range(6)
+FIRST_CONTROLLER = -2  # and from here downwards, the controller that hunts
+KINDS = ("max_vm_pu", "min_vm_pu", "max_loading_percent", "supply", "convergence", "undecided", "hunting")
+OVERVOLTAGE, UNDERVOLTAGE, OVERLOAD, SUPPLY, CONVERGENCE, UNDECIDED, HUNTING = range(7)
 # How violations of different kinds compare: 1 % of voltage weighs as much as 10 % of loading.
-_WEIGHT = np.array([10.0, 10.0, 1.0, 10.0, 1000.0, 1000.0])
+_WEIGHT = np.array([10.0, 10.0, 1.0, 10.0, 1000.0, 1000.0, 1000.0])
 
 
 class Violations(NamedTuple):
@@ -68,13 +69,20 @@ def tabulate(study: Study, violations: Violations) -> pd.DataFrame:
     """A row for each violation, in the units of pandapower's tables."""
     case, monitor, kind, value, limit = violations
     unit, located = np.where(kind == OVERLOAD, 100.0, 1.0), monitor != NO_SOLUTION
+    table, element = (
+        of_monitor.take(monitor, mode="clip") for of_monitor in (study.monitors.table, study.monitors.element)
+    )
+    tables: tuple[str, ...] = TABLES
+    if (hunts := kind == HUNTING).any():
+        tables, table[hunts] = (*TABLES, "controller"), len(TABLES)
+        element[hunts] = study.net.controller.index[FIRST_CONTROLLER - monitor[hunts]]
     outage, scenario = study.case_table.outage[case], study.case_table.scenario[case]
     used = np.bincount(scenario, minlength=len(study.scenarios)) > 0
     codes, names = pd.factorize(study.scenarios.names[used])
     columns = {
         "scenario": pd.Categorical.from_codes(codes[np.cumsum(used)[scenario] - 1], names, validate=False),
-        "et": pd.Categorical.from_codes(np.where(located, study.monitors.table[monitor], -1), TABLES, validate=False),
-        "element": pd.arrays.IntegerArray(study.monitors.element[monitor], ~located),
+        "et": pd.Categorical.from_codes(np.where(located, table, -1), tables, validate=False),
+        "element": pd.arrays.IntegerArray(element, ~located),
         "kind": pd.Categorical.from_codes(kind, KINDS, validate=False),
         "value": value * unit,
         "limit": limit * unit,
@@ -96,7 +104,11 @@ def case_name(study: Study, case: int) -> str:
 def describe(study: Study, violations: Violations, position: int = 0) -> str:
     """One violation as a clause."""
     scenario, monitor, kind, value, limit = (column[position] for column in violations)
-    where, what = f"in scenario {case_name(study, scenario)}", study.monitors.label(monitor)
+    where = f"in scenario {case_name(study, scenario)}"
+    if kind == HUNTING:
+        index, controller = next(study.net.controller.object.iloc[[FIRST_CONTROLLER - monitor]].items())
+        return f"controller {index} ({type(controller).__name__}) hunts or never settles {where}"
+    what = study.monitors.label(monitor)
     if kind == CONVERGENCE:
         return f"there is no operating point {where}"
     if kind == UNDECIDED:

@@ -13,13 +13,15 @@ from pandapower_upgrade.errors import Findings
 from pandapower_upgrade.grid.regulators import inverters, shunts, taps
 from pandapower_upgrade.grid.regulators.curves import Curves
 from pandapower_upgrade.grid.regulators.inverters import Inverters, Response
-from pandapower_upgrade.grid.regulators.reading import Acting, NotCompiled, as_table, controller_states
+from pandapower_upgrade.grid.regulators.reading import Acting, NotCompiled, as_table, controller_states, number
 from pandapower_upgrade.grid.regulators.shunts import Shunts
 from pandapower_upgrade.grid.regulators.taps import TAP_CONTROLLERS, Taps
 from pandapower_upgrade.grid.states import Site
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.grid.variant import Variant
 from pandapower_upgrade.tables.schema import column
+
+ROUNDS_PER_DAMPING = 500  # an inverter alone needs about 14
 
 
 class Regulators(NamedTuple):
@@ -57,20 +59,44 @@ class Controls:
         """Whether the arrays tell all that any controller does, under any selection."""
         return not self.uncompiled
 
+    @cached_property
+    def acts(self) -> Bools:
+        """Levels × controllers. The levels run in rising order, each once."""
+        levels = sorted({level for one in self.acting for level in one.levels})
+        acts = np.zeros((max(len(levels), 1), len(self.study.net.controller)), dtype=bool)
+        for one in self.acting:
+            acts[np.searchsorted(levels, one.levels), one.row] = True
+        return acts
+
+    @cached_property
+    def rank(self) -> Ints:
+        """Each controller's place in a round."""
+        return np.argsort(np.argsort(column(self.study.net.controller, "order"), kind="stable"))
+
+    @cached_property
+    def max_rounds(self) -> int:
+        """On one level. Giving up proves nothing, and most loops that never end are seen to cycle much sooner."""
+        dampings = [number(getattr(one.controller, "damping_coef", 2)) for one in self.acting]
+        return int(ROUNDS_PER_DAMPING * np.nanmax([2, *dampings]))
+
+    @cached_property
+    def packed_curves(self) -> tuple[Ints, Floats]:
+        return self.curves.packed()
+
     def of(self, case: int) -> Regulators:
         """An outage or a switching changes no row, so they serve every variant derived from the case's."""
         study, scenario = self.study, self.study.scenario_of(case)
-        if (number := study.variant_of[scenario]) not in self._by_variant:
+        if (variant := study.variant_of[scenario]) not in self._by_variant:
             tap_rows, shunt_rows = list[dict](), list[dict]()
             for one in self.acting:
                 if one.row not in self.uncompiled and type(one.controller) in TAP_CONTROLLERS:
                     tap_rows += taps.read_taps(study, scenario, one, self.stepped)
                 elif one.row not in self.uncompiled and type(one.controller) is control.DiscreteShuntController:
                     shunt_rows += shunts.read_shunt(study, scenario, one, self.stepped)
-            self._by_variant[number] = Regulators(
+            self._by_variant[variant] = Regulators(
                 as_table(Taps, tap_rows), as_table(Shunts, shunt_rows), self.inverters
             )
-        return self._by_variant[number]
+        return self._by_variant[variant]
 
     def start_values(self, cases: Ints) -> Floats:
         """(3, rows of `inverters`, cases): P, Q, and the factor that makes a demand in p.u. of them."""
