@@ -15,7 +15,7 @@ from pandapower_upgrade.operation.areas.partitioning import read_areas
 from pandapower_upgrade.operation.as_it_stands import plain_study
 from pandapower_upgrade.operation.hierarchy.bids import P_MW, Bid, read_values
 from pandapower_upgrade.report import style
-from pandapower_upgrade.report.layout import BRANCHES, Layout, layout
+from pandapower_upgrade.report.map.layout import BRANCHES, Layout, layout
 from pandapower_upgrade.tables.elements import BUS_COLUMNS
 
 

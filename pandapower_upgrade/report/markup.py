@@ -40,6 +40,11 @@ def contents(sections: Html) -> Html:
     return tag("nav", *(tag("a", Html(title), href=f"#{name}") for name, title in found))
 
 
+def on_map(key: str, *content: Any) -> Html:
+    """A click on it, or on its table row, shows "measure 3" or "line 17" on the map."""
+    return tag("button", *content, css="on-map", type="button", title="Show on the map", **{"data-key": key})
+
+
 def bullets(items: Iterable[Any]) -> Html:
     return tag("ul", *(tag("li", item) for item in items))
 

@@ -12,7 +12,8 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.errors import bad_argument
 from pandapower_upgrade.report import style
 from pandapower_upgrade.report.curves import draw_durations, draw_voltages
-from pandapower_upgrade.report.grid_map import draw_map
+from pandapower_upgrade.report.map.still import draw_map
+from pandapower_upgrade.report.map.views import views_of
 from pandapower_upgrade.report.survey import survey
 from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.results.summary import amount
@@ -24,7 +25,7 @@ def plot_grid(net: pandapowerNet, plan: Plan | None = None, *, policy: Any = Non
 
     `net` is the net before `plan.apply`. Pass `policy` if the plan was made with a policy object.
     """
-    return draw_map(survey(net, plan, policy))
+    return draw_map(views_of(survey(net, plan, policy)))
 
 
 def plot_voltages(net: pandapowerNet, plan: Plan | None = None, *, policy: Any = None) -> Figure:

@@ -13,16 +13,16 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.errors import listing
 from pandapower_upgrade.report import plots
 from pandapower_upgrade.report.curves import draw_durations, draw_voltages
-from pandapower_upgrade.report.grid_map import draw_map, is_crowded
-from pandapower_upgrade.report.markup import Html, join, picture, section, table, tag
+from pandapower_upgrade.report.markup import Html, join, on_map, picture, section, table, tag
 from pandapower_upgrade.report.measures import measure_table, violation_table
 from pandapower_upgrade.report.survey import Side, State, Survey, element_label
 from pandapower_upgrade.results.plan import Plan
-from pandapower_upgrade.results.summary import amount, counted, rounded_down
+from pandapower_upgrade.wording import amount, counted, rounded_down
 from pandapower_upgrade.workflows.origin import is_approximate, minimises_losses
 from pandapower_upgrade.workflows.questions import describe
 
 MAX_VIOLATIONS = 15  # of each kind
+MAX_UNSUMMED = 12  # measures
 TIGHTEST = 3
 MIN_SERIES = 24  # scenarios that make a duration curve
 KINDS = {
@@ -46,7 +46,7 @@ def measures(survey: Survey) -> Html | None:
     header = ["No.", "Element", "Work", "Length (km)", "Cost", "Why it is needed"]
     rows = [
         [
-            row.number,
+            on_map(f"measure {row.number}", row.number),
             _two_lines(f"{row.et}\xa0{row.element}", row.element_name),
             _two_lines(row.work, row.measure),
             "" if pd.isna(row.length_km) else f"{row.length_km:,.3f}",
@@ -60,11 +60,24 @@ def measures(survey: Survey) -> Html | None:
     kept = [True, True, True, priced, priced, frame.reason.any()]
     header, total, *rows = (list(compress(row, kept)) for row in (header, total, *rows))
     shown = table(header, rows, ("No.", "Length (km)", "Cost"), total if priced else ())
-    if not is_crowded(survey):
-        return section(survey.plan._selection_title(), shown)
-    large = picture(draw_map(survey, large=True), "Map of the measures")
-    totals = _totals(survey, frame) if priced else None
-    return section(survey.plan._selection_title(), totals, large, tag("h3", "Each measure"), shown)
+    totals = join(_totals(survey, frame), tag("h3", "Each measure")) if priced and len(frame) > MAX_UNSUMMED else None
+    return section(survey.plan._selection_title(), totals, shown)
+
+
+def measure_texts(survey: Survey) -> dict[int, list[str]]:
+    """What the map tells of each measure, by its number: the element, the work, the cost and the reason."""
+    if survey.plan is None or survey.after is None:
+        return {}
+    frame = measure_table(survey.net, survey.plan, survey.study.options, survey.after.selected)
+    return {
+        row.number: [
+            element_label(row.et, row.element, row.element_name),
+            row.work,
+            *([] if survey.switching else [f"Cost: {amount(row.cost)}"]),
+            *([row.reason] if row.reason else []),
+        ]
+        for row in frame.itertuples()
+    }
 
 
 def _totals(survey: Survey, frame: pd.DataFrame) -> Html:
@@ -88,7 +101,9 @@ def violations(net: pandapowerNet, found: pd.DataFrame, title: str, remark: str)
     for row in shown.itertuples():
         form = "{:.1f} %" if row.kind == "max_loading_percent" else "{:.4f} p.u."
         values = ["" if pd.isna(row.value) else form.format(number) for number in (row.value, row.limit)]
-        element = "the whole grid" if pd.isna(row.et) else element_label(row.et, row.element, row.element_name)
+        element = "the whole grid"
+        if pd.notna(row.et):
+            element = on_map(f"{row.et} {row.element}", element_label(row.et, row.element, row.element_name))
         outage = getattr(row, "contingency", None)
         case = row.scenario if pd.isna(outage) else f"{row.scenario}, {outage} out"
         rows.append([KINDS.get(row.kind, row.kind), element, *values, case])
@@ -150,7 +165,8 @@ def _tightest(survey: Survey) -> Html:
             *texts, left = ["–" if np.isnan(value) else f"{scale * value:.{digits}f}" for value in values]
             left = tag("span", left, css="broken" if side.broken[at] else None)
             name = survey.case_name(side.case[at])
-            rows.append(["" if rank else f"{kind} ({unit})", survey.labels[at], *texts, left, name])
+            element = on_map(survey.study.monitors.label(at), survey.labels[at])
+            rows.append(["" if rank else f"{kind} ({unit})", element, *texts, left, name])
     numeric = [*survey.states, "Limit", "Margin"]
     return join(
         tag("h3", "The elements nearest to their limits"), table(["", "Element", *numeric, "Scenario"], rows, numeric)

@@ -105,6 +105,11 @@ class Survey:
         after = "With the plan" if works else "With the partial plan" if self.plan.partial else "With the selection"
         return {"As it is": self.before, after: self.after}
 
+    def number_of(self, option: int) -> int:
+        """Of the measure, as maps and tables show it, for the position of a selected option."""
+        assert self.plan is not None
+        return int(self.plan.selected.index.get_loc(self.study.options.index[option])) + 1
+
     def case_name(self, case: int) -> str:
         outage = self.study.contingency_of(case)
         return self.study.scenarios.names[self.study.scenario_of(case)] + (f", {outage.name} out" if outage else "")

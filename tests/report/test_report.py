@@ -17,7 +17,7 @@ import pytest
 from nets import double_each_line, empty_net, lv_feeder
 
 from pandapower_upgrade.errors import InputError
-from pandapower_upgrade.report.layout import layout
+from pandapower_upgrade.report.map.layout import layout
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 MARKUP, FORMULA = '<script>console.log("ran")</script><img src=x>$\\frac$', "=1+1"

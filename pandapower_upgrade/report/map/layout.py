@@ -15,6 +15,7 @@ from pandapower_upgrade.tables.elements import BUS_COLUMNS, SWITCHED
 from pandapower_upgrade.tables.schema import column
 
 BRANCHES = ("line", "trafo", "trafo3w", "impedance", "dcline")
+DC_BUS_COLUMNS = ("bus_dc", "from_bus_dc", "to_bus_dc")
 MAX_STRESS_LAYOUT = 400  # buses; that layout takes quadratic time
 _WAY = np.zeros((0, 2))
 
@@ -23,23 +24,45 @@ class Layout(NamedTuple):
     points: Floats  # by bus
     paths: dict[str, list[Floats]]  # by table, for each row
     generated: bool
+    scale: Floats  # from the net's coordinates to ours
 
     def path(self, net: pandapowerNet, et: str, row: int) -> Floats:
-        """Of any element. One that has no length is a single point."""
-        if et in self.paths:
-            return self.paths[et][row]
-        if "bus" not in net[et]:
-            return self.points[_beside_dc_buses(net, net[et].bus_dc.iloc[[row]])]
-        return self.points[[net.bus.index.get_loc(net[et].bus.iloc[row])]]
+        """Of any element. One that has no length is a single point, and one without a place has none."""
+        return self.paths[et][row] if et in self.paths else self.points[buses_of(net, et, row)]
 
 
-def layout(net: pandapowerNet) -> Layout:
-    ends = {et: _ends(net, et) for et in BRANCHES}
-    bus, coupler = net.bus.index.get_indexer(net.switch.bus), (net.switch.et.map(SWITCHED) == "bus").to_numpy()
-    ends["switch"] = np.stack([bus, np.where(coupler, net.bus.index.get_indexer(net.switch.element), bus)], axis=1)
-    ends["line_dc"] = np.stack([_beside_dc_buses(net, net.line_dc[f"{end}_bus_dc"]) for end in ("from", "to")], axis=1)
+def layout(net: pandapowerNet, like: Layout | None = None) -> Layout:
+    """`like` is that of the same buses, wired in another way."""
+    ends = {et: _ends(net, et) for et in (*BRANCHES, "switch", "line_dc")}
+    points, _, generated, scale = like or _place_buses(net, ends)
+    paths = {et: list(points[pairs]) for et, pairs in ends.items()}
+    if not generated and "geo" in net.line:
+        routes = map(coordinates, net.line.geo)
+        paths["line"] = [
+            route * scale if len(route) > 1 else direct for route, direct in zip(routes, paths["line"], strict=True)
+        ]
+    return Layout(points, paths, generated, scale)
+
+
+def middle(path: Floats) -> Floats:
+    return (path[(len(path) - 1) // 2] + path[len(path) // 2]) / 2
+
+
+def buses_of(net: pandapowerNet, et: str, row: int) -> list[int]:
+    """The positions of the buses at which an element is drawn."""
+    if et == "bus":
+        return [row]
+    if et == "controller":  # at the first element that it controls
+        controller = net.controller.object.iloc[row]
+        et, indices = getattr(controller, "element", ""), np.ravel(getattr(controller, "element_index", []))
+        found = net[et].index.get_indexer(indices) if isinstance(et, str) and et in net else []
+        return buses_of(net, et, found[0]) if len(found) and found[0] >= 0 else []
+    return list(dict.fromkeys(_ends(net, et, [row])[0].tolist()))
+
+
+def _place_buses(net: pandapowerNet, ends: dict[str, Ints]) -> Layout:
     graph = _graph(len(net.bus), np.concatenate([np.r_[e[:, :2], e[:, -2:]] for e in ends.values()]))
-    given = [_coordinates(geo) for geo in net.bus.get("geo", [None] * len(net.bus))]
+    given = [coordinates(geo) for geo in net.bus.get("geo", [None] * len(net.bus))]
     points = np.array([found[0] if len(found) else [np.nan, np.nan] for found in given])
     known = ~np.isnan(points[:, 0])
     generated = bool(known.mean() < 0.5 or len(np.unique(points[known], axis=0)) < min(3, len(points)))
@@ -48,18 +71,17 @@ def layout(net: pandapowerNet) -> Layout:
     elif not known.all():  # beside the nearest bus that has coordinates
         nearest = csgraph.dijkstra(graph, False, np.flatnonzero(known), True, min_only=True)[2]
         points = np.where(nearest[:, None] >= 0, points[np.maximum(nearest, 0)], np.nanmin(points, axis=0))
-    paths = {et: list(points[pairs]) for et, pairs in ends.items()}
-    if not generated and "geo" in net.line:
-        routes = map(_coordinates, net.line.geo)
-        paths["line"] = [
-            route if len(route) > 1 else direct for route, direct in zip(routes, paths["line"], strict=True)
-        ]
     scale = np.array([1.0 if generated else _width_of_a_degree(points), 1.0])
-    return Layout(points * scale, {et: [path * scale for path in rows] for et, rows in paths.items()}, generated)
+    return Layout(points * scale, {}, generated, scale)
 
 
-def _ends(net: pandapowerNet, et: str) -> Ints:
-    return np.stack([net.bus.index.get_indexer(net[et][name]) for name in BUS_COLUMNS if name in net[et]], axis=1)
+def _ends(net: pandapowerNet, et: str, rows: Any = slice(None)) -> Ints:
+    frame, position = net[et].iloc[rows], net.bus.index.get_indexer
+    if et == "switch":
+        bus, coupler = position(frame.bus), (frame.et.map(SWITCHED) == "bus").to_numpy()
+        return np.stack([bus, np.where(coupler, position(frame.element), bus)], axis=1)
+    ends = [position(frame[name]) for name in BUS_COLUMNS if name in frame]
+    return np.stack(ends or [_beside_dc_buses(net, frame[name]) for name in DC_BUS_COLUMNS if name in frame], axis=1)
 
 
 def _beside_dc_buses(net: pandapowerNet, buses_dc: Any) -> Ints:
@@ -79,7 +101,7 @@ def _graph(size: int, pairs: Ints) -> sparse.csr_matrix:
     return (sparse.csr_matrix((np.ones(len(pairs)), tuple(pairs.T)), shape=(size, size)) > 0).astype(float)
 
 
-def _coordinates(geo: Any) -> Floats:
+def coordinates(geo: Any) -> Floats:
     try:
         geometry = json.loads(geo) if isinstance(geo, str) else geo
         found = np.atleast_2d(np.array(geometry["coordinates"], dtype=float))[:, :2]
