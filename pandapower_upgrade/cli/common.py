@@ -123,6 +123,15 @@ def add_policy_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--policy", default="power_flow", help=f"how the grid is operated: {names}")
 
 
+def add_crs_argument(parser: argparse.ArgumentParser) -> None:
+    def epsg(text: str) -> int:
+        if not 1000 <= (code := int(text.upper().removeprefix("EPSG:"))) < 10**6:
+            raise ValueError(text)
+        return code
+
+    parser.add_argument("--crs", type=epsg, metavar="EPSG:CODE", help="of the net's coordinates, for the GeoJSON")
+
+
 def add_search_arguments(parser: argparse.ArgumentParser) -> None:
     """Each is a keyword of every call that searches."""
     add = parser.add_argument
@@ -227,18 +236,29 @@ def write_report(net: pp.pandapowerNet, result: Any, path: Path, options: Option
     pp.upgrade.write_report(net, result, path, title=options.title, notes=notes, **more)
 
 
-def write_plan(net: pp.pandapowerNet, original: pp.pandapowerNet, plan: Any, paths: list[Path]) -> list[Path]:
-    """The measures, the plan, and the `original` net with the plan built in. Returns those of the paths it wrote."""
-    measures, saved, built = paths
+def write_plan(
+    net: pp.pandapowerNet, original: pp.pandapowerNet, plan: Any, paths: list[Path], crs: int | None
+) -> list[Path]:
+    """The measures twice, the plan, and the `original` net with the plan built in. Returns the paths that it wrote."""
+    from pandapower_upgrade.report.geojson import has_coordinates
+
+    measures, features, saved, built = paths
     plan.save(saved)
     pp.upgrade.write_measures(net, plan, measures)
+    written = [measures, saved]
+    if has_coordinates(net):
+        pp.upgrade.write_measures(net, plan, features, crs=crs)
+        written.insert(1, features)
+    elif crs:
+        say("Note: the net has no coordinates, so no GeoJSON is written.", sys.stderr)
     if plan._works or plan.partial:
         plan.apply(original)
         write_net(original, built)
-        return paths
-    if built.exists():
-        say(f"Note: {built} is from an earlier run.", sys.stderr)
-    return [measures, saved]
+        written.append(built)
+    for path in paths:
+        if path not in written and path.exists():
+            say(f"Note: {path} is from an earlier run.", sys.stderr)
+    return written
 
 
 def announce(*paths: Path) -> None:

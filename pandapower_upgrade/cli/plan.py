@@ -27,6 +27,7 @@ def register(commands: Any) -> None:
     )
     parser.add_argument("net", metavar="NET", help=common.NET_HELP)
     add_plan_arguments(parser)
+    common.add_crs_argument(parser)
     add = parser.add_argument_group("for the report").add_argument
     add("--title")
     add("--next-best-plans", type=at_least(1, int), metavar="COUNT", help="add this many further plans")
@@ -79,10 +80,11 @@ def run(options: Options) -> Exit:
     net = copy.deepcopy(original)  # the upgraded net is written without what the files add
     add_options(net, options)
     common.add_cases(net, options)
-    report, *paths = common.outputs(options, "report.html", "measures.xlsx", "plan.json", "upgraded.json")
+    endings = ("report.html", "measures.xlsx", "measures.geojson", "plan.json", "upgraded.json")
+    report, *paths = common.outputs(options, *endings)
     with common.executor(options) as executor:
         say(plan := pp.upgrade.plan(net, executor=executor, **settings))
-        written = common.write_plan(net, original, plan, paths)
+        written = common.write_plan(net, original, plan, paths, options.crs)
         answers = _further_questions(net, plan, options, executor)
     common.write_report(net, plan, report, options, **answers)
     common.announce(report, *written)

@@ -28,6 +28,7 @@ def register(commands: Any) -> None:
         parser.add_argument("net", metavar="NET", help=common.NET_HELP)
         parser.add_argument("--fixed", nargs="+", type=int, default=[], metavar="LINE", help="these stay as they are")
         parser.add_argument("--title", help="of the report")
+        common.add_crs_argument(parser)
         common.add_search_arguments(parser)
         common.add_study_arguments(parser)
 
@@ -36,12 +37,12 @@ def run(options: Options) -> Exit:
     original = common.load_net(options)
     net = copy.deepcopy(original)  # the switched net is written without what the files add
     common.add_cases(net, options)
-    endings = ("switching-report.html", "switching-measures.xlsx", "switching-plan.json", "switched.json")
-    report, *paths = common.outputs(options, *endings)
+    endings = ("report.html", "measures.xlsx", "measures.geojson", "plan.json")
+    report, *paths = common.outputs(options, *(f"switching-{ending}" for ending in endings), "switched.json")
     search, settings = getattr(pp.upgrade, options.call), common.keywords(options, "fixed", *options.own)
     with common.executor(options) as executor:
         common.say(plan := search(net, executor=executor, **settings))
-    written = common.write_plan(net, original, plan, paths)
+    written = common.write_plan(net, original, plan, paths, options.crs)
     common.write_report(net, plan, report, options)
     common.announce(report, *written)
     return Exit.of(plan.status)

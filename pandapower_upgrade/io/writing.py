@@ -58,7 +58,9 @@ def write_tables(path: PathLike, tables: Mapping[str, pd.DataFrame]) -> Path:
     return write_atomically(path, _workbook(tables) if suffix == ".xlsx" else _csv(next(iter(tables.values()))))
 
 
-def _cells(frame: pd.DataFrame) -> list[list[Any]]:
+def plain_cells(frame: pd.DataFrame) -> list[list[Any]]:
+    """The header and the rows, as finite numbers, text and None."""
+
     def plain(value: Any) -> Any:
         if isinstance(value, int | float) and math.isfinite(value):
             return value
@@ -75,7 +77,7 @@ def _csv(frame: pd.DataFrame) -> str:
     text = io.StringIO("\ufeff")  # with the mark, Excel reads UTF-8
     text.seek(1)
     # Quotes keep a name in one cell where a spreadsheet also splits at semicolons.
-    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(defused, row) for row in _cells(frame))
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(defused, row) for row in plain_cells(frame))
     return text.getvalue()
 
 
@@ -87,7 +89,7 @@ def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
     book = Workbook()
     book.remove(book.active)
     for title, frame in tables.items():
-        sheet, rows = book.create_sheet(title), _cells(frame)
+        sheet, rows = book.create_sheet(title), plain_cells(frame)
         for row in rows:
             sheet.append(row)
         for number, column in enumerate(sheet.iter_cols(), start=1):

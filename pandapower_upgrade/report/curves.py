@@ -6,16 +6,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from pandapower_upgrade.arrays import Floats, Ints
-from pandapower_upgrade.grid.circuit import SLACK
 from pandapower_upgrade.report import style
+from pandapower_upgrade.report.feeders import Ways
 from pandapower_upgrade.report.survey import State, Survey
 from pandapower_upgrade.tables.schema import numbers
 
-NO_LENGTH_KM = 1e-9  # a sparse graph takes 0 for no edge
 MAX_CURVE_POINTS, MAX_LEVELS = 600, 4
 
 
@@ -28,9 +25,9 @@ def draw_voltages(survey: Survey) -> Figure:
     levels = levels if len(levels) > 1 else [("", np.ones(len(kv), dtype=bool))]
     figure, axes = style.panels(columns, 0.7 + 3 * len(levels), len(levels), sharex="row", sharey="row")
     for column, (title, state) in enumerate(survey.states.items()):
-        km, pairs = _feeders(survey, state, across_levels=len(levels) == 1)
+        ways = Ways(survey, state, by_level=len(levels) > 1)
         for axis, (level, members) in zip(axes[column::columns], levels, strict=True):
-            _draw_profile(axis, state, km, pairs[members[pairs].all(axis=1)], np.flatnonzero(members))
+            _draw_profile(axis, state, ways.km, ways.pairs[members[ways.pairs].all(axis=1)], np.flatnonzero(members))
             style.title(axis, title + level)
             axis.set(xlabel="Distance from the infeed (km)", ylabel="" if column else "Voltage (p.u.)")
     style.legend(figure)
@@ -56,27 +53,6 @@ def _limits(axis: Any, limits: Floats) -> None:
     values, counts = np.unique(limits[(limits > 0.5) & np.isfinite(limits)].round(6), return_counts=True)
     if len(values):
         axis.axhline(values[counts.argmax()], color=style.RED, linestyle="--", linewidth=0.8, label="usual limit")
-
-
-def _feeders(survey: Survey, state: State, *, across_levels: bool) -> tuple[Floats, Ints]:
-    """Each bus's distance from a source along the lines, and the pairs of buses that a branch joins."""
-    circuit = survey.study.variants[0].circuit(state.selected)
-    branches, units = circuit.branches, circuit.units
-    length = np.full(len(branches.row), NO_LENGTH_KM)
-    length[branches.et == "line"] = numbers(survey.net.line.length_km)[branches.row[branches.et == "line"]]
-    order = np.flatnonzero(branches.joins)[np.argsort(length[branches.joins])]
-    ends = np.sort(np.stack([branches.from_node, branches.to_node], axis=1)[order], axis=1)
-    ends, shortest = np.unique(ends, axis=0, return_index=True)
-    graph = sparse.csr_matrix((length[order][shortest], tuple(ends.T)), shape=(circuit.size, circuit.size))
-    sources = units.node[units.active & (units.role == SLACK)]
-    km = dijkstra(graph, False, sources, min_only=True)
-    if not across_levels:  # start anew behind each transformer
-        steps = ends[circuit.nodes.vn_kv[ends[:, 0]] != circuit.nodes.vn_kv[ends[:, 1]]].ravel()
-        km = np.where(np.isfinite(km), dijkstra(graph, False, np.r_[sources, steps], min_only=True), np.inf)
-    bus_of_node = np.full(circuit.size, -1)
-    bus_of_node[circuit.node_of_bus] = np.arange(len(circuit.node_of_bus))
-    pairs = bus_of_node[ends]
-    return np.where(np.isfinite(km), km, np.nan)[circuit.node_of_bus], pairs[(pairs >= 0).all(axis=1)]
 
 
 def draw_durations(survey: Survey) -> Figure:

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pandapower_upgrade.errors import PathLike
+from pandapower_upgrade.errors import PathLike, bad_argument, bad_file
 from pandapower_upgrade.io.writing import write_tables
+from pandapower_upgrade.report.geojson import is_geojson, write_features
 from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.results.summary import worst_of_each_limit
-from pandapower_upgrade.tables.edits import Edit, describe
+from pandapower_upgrade.tables.edits import Edit, apply_edits, describe, scratch_copy
 from pandapower_upgrade.tables.options import Options
 from pandapower_upgrade.workflows.origin import inputs_of
 
@@ -25,21 +27,59 @@ _SWITCHING = {
 }
 
 
-def write_measures(net: pandapowerNet, plan: Plan, path: PathLike) -> None:
-    """Write the measures to an .xlsx or a .csv file. A workbook also gets the result, and the limits that break."""
+def write_measures(net: pandapowerNet, plan: Plan, path: PathLike, *, crs: str | int | None = None) -> None:
+    """Write the measures as a spreadsheet, or as GeoJSON for a GIS.
+
+    A workbook also gets the result, and the limits that still break. GeoJSON has a feature for each element that a
+    measure changes, in the net's own coordinates; the measure's cost and length stand on the first of them.
+
+    Args:
+        net: The net as it was planned, before `plan.apply`.
+        plan: What `plan`, `switch_lines` or `open_points` returned.
+        path: Ends in .xlsx, .csv or .geojson.
+        crs: The EPSG code of the net's coordinates, as "EPSG:25832", to be named in the GeoJSON. Nothing is
+            converted. Without it, a GIS takes them for longitude and latitude.
+
+    Example:
+        >>> pp.upgrade.write_measures(net, plan, "measures.xlsx")
+        >>> pp.upgrade.write_measures(net, plan, "measures.geojson", crs="EPSG:25832")
+    """
+    if Path(path).suffix.lower() not in (".xlsx", ".csv", ".geojson"):
+        raise bad_file(path, "is no name for a spreadsheet or for GeoJSON", "End it in .xlsx, .csv or .geojson")
+    if crs is not None and not is_geojson(path):
+        raise bad_argument("crs", "is for GeoJSON only", "End the path in .geojson, or leave it out")
     inputs, selected = inputs_of(net, plan)
     table = measure_table(net, in_order(plan, inputs.options), inputs.options, selected)
+    # The status stands in each row, so that a selection that does not work is never taken for a plan.
+    table["status"] = "partial" if plan.partial else plan.status
+    if is_geojson(path):
+        write_features(path, *_features(net, table, inputs.options, selected), crs)
+    else:
+        write_tables(path, _sheets(net, plan, table))
+
+
+def _features(
+    net: pandapowerNet, table: pd.DataFrame, options: Options, selected: np.ndarray
+) -> tuple[pandapowerNet, list[tuple[str, int]], pd.DataFrame]:
+    """The net as built, the elements that the measures change, and a row of the table for each."""
+    rows = pd.Index(table.option).get_indexer(options.index)
+    edits = sorted(options.edits_of(selected), key=lambda edit: rows[edit.option])
+    features = table.iloc[[rows[edit.option] for edit in edits]].reset_index(drop=True)
+    features["et"], features["element"] = [e.et for e in edits], [net[e.et].index[e.row] for e in edits]
+    features["element_name"] = [_name(net, *element) for element in zip(features.et, features.element, strict=True)]
+    features.loc[features.number.duplicated(), ["length_km", "cost"]] = np.nan  # so that a GIS sums them right
+    apply_edits(built := scratch_copy(net), edits)
+    return built, [(edit.et, edit.row) for edit in edits], features
+
+
+def _sheets(net: pandapowerNet, plan: Plan, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     result = {"result": plan._headline(), "proof": plan._proof(), "message": plan.message, "status": plan.status}
     result |= {name: getattr(plan, name) for name in ("cost", "lower_bound", "gap")} | plan.settings
     rows = [*result.items(), *(("note", note) for note in plan.notes)]
-    # The status stands in each row, so that a selection that does not work is never taken for a plan.
-    sheets = {
-        "measures": table.assign(status="partial" if plan.partial else plan.status),
-        "result": pd.DataFrame(rows, columns=["item", "value"]),
-    }
+    sheets = {"measures": table, "result": pd.DataFrame(rows, columns=["item", "value"])}
     if len(plan.violations):
         sheets["violations"] = violation_table(net, plan.violations)
-    write_tables(path, sheets)
+    return sheets
 
 
 def in_order(plan: Plan, options: Options) -> Plan:
@@ -75,7 +115,7 @@ def violation_table(net: pandapowerNet, violations: pd.DataFrame) -> pd.DataFram
 
 
 def _name(net: pandapowerNet, et: str, element: int) -> str | None:
-    name = net[et].name.get(element)
+    name = net[et].get("name", {}).get(element)
     return None if pd.isna(name) or name == "" else str(name)
 
 

@@ -176,7 +176,7 @@ def _tightest(survey: Survey) -> Html:
 def _curves(survey: Survey) -> Html:
     caption = "Each line follows a feeder. A bus's highest and lowest voltage may come from any scenario or outage."
     parts = [
-        tag("h3", "Voltage along the feeders"),
+        tag("h3", "Voltage along all feeders"),
         picture(draw_voltages(survey), "Voltage along the feeders", caption),
     ]
     if len(survey.study.scenarios) >= MIN_SERIES:

@@ -37,7 +37,7 @@ def panels(count: int, height: float, rows: int = 1, **sharing: Any) -> tuple[Fi
 
 
 def title(axis: Any, text: str) -> None:
-    axis.set_title(text, loc="left", fontsize=11, fontweight="bold", color=INK)
+    axis.set_title(text, loc="left", fontsize=11, fontweight="bold", color=INK, parse_math=False)
 
 
 def legend(figure: Figure) -> None:

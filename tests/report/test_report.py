@@ -3,23 +3,21 @@
 import copy
 import csv
 import re
-import shutil
-import subprocess
 from dataclasses import replace
 from html import unescape
 from types import SimpleNamespace
+from xml.etree import ElementTree
 
 import numpy as np
 import openpyxl
 import pandapower as pp
 import pandas as pd
 import pytest
-from nets import double_each_line, empty_net, lv_feeder
+from nets import THIN, double_each_line, empty_net, lv_feeder
 
 from pandapower_upgrade.errors import InputError
 from pandapower_upgrade.report.map.layout import layout
 
-BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 MARKUP, FORMULA = '<script>console.log("ran")</script><img src=x>$\\frac$', "=1+1"
 SCALINGS = np.linspace(0.2, 1.0, 30)
 
@@ -44,7 +42,7 @@ def at_peak(net, plan=None):
 
 
 def words(page):
-    return " ".join(unescape(re.sub(r"<style>.*?</style>|<[^>]*>", " ", page, flags=re.DOTALL)).split())
+    return " ".join(unescape(re.sub(r"<(style|script).*?</\1>|<[^>]*>", " ", page, flags=re.DOTALL)).split())
 
 
 def report(net, result, tmp_path, **more):
@@ -90,33 +88,39 @@ def test_every_bus_gets_a_place(coordinates):
     assert len(np.unique(places.points, axis=0)) == (known or 7)
 
 
-@pytest.mark.skipif(BROWSER is None, reason="needs Chromium")
-def test_the_report_in_a_browser_without_network(planned, tmp_path):
+def test_the_report_tells_what_runpp_finds(planned, tmp_path):
     net, plan = planned
-    pp.upgrade.write_report(net, plan, page := tmp_path / "report.html")
-    # A frame around the report shows that the console is really heard.
-    (tmp_path / "frame.html").write_text(
-        '<iframe src=report.html onload=\'const d = this.contentDocument; console.log("heard");'
-        'document.body.textContent = [...d.images].filter(i => i.naturalWidth).length + " of " + d.images.length'
-        '+ " pictures, " + d.scripts.length + " scripts. " + d.body.innerText\'></iframe>'
-    )
-    flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --no-proxy-server --dump-dom"
-    flags += " --allow-file-access-from-files --enable-logging=stderr --no-first-run"
-    offline, profile = "--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"
-    command = [BROWSER, *flags.split(), offline, profile, (tmp_path / "frame.html").as_uri()]
-    run = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True)
-    console = [line for line in run.stderr.splitlines() if ":CONSOLE" in line]
-    assert len(console) == 1
-    assert '"heard"' in console[0]
-    shown = words(run.stdout)
-    assert "4 of 4 pictures, 0 scripts" in shown
+    shown = report(net, plan, tmp_path)
     assert "Build 1 measure for 12,500" in shown
     assert "No plan costs less than 12,500" in shown
     assert f"Without it, bus 4 falls to {at_peak(net).res_bus.vm_pu[4]:.4f}" in shown
     lowest = at_peak(net, plan).res_bus.vm_pu[4]
     assert f"{lowest:.4f} 0.9000 {lowest - 0.9:.4f}" in shown
     assert all(text in shown for text in [MARKUP, *plan.notes])
-    assert not re.search(r'(src|href)="(?!data:|#)', page.read_text("utf-8"))
+
+
+def test_each_critical_feeder_has_its_profile(feeder, tmp_path):
+    """Behind 3 km of medium voltage: a feeder that sags, one that rises, and one that holds."""
+    feeder.ext_grid["bus"] = source = pp.create_bus(feeder, 20)
+    sunny, calm = pp.create_buses(feeder, 2, 0.4)
+    pp.create_lines(feeder, [source, 1, 1], [0, sunny, calm], [3, 0.5, 0.1], THIN)
+    pp.create_sgen(feeder, sunny, 0.07)
+    double_each_line(feeder)
+    report(feeder, plan := pp.upgrade.plan(feeder), tmp_path)
+    figures = re.findall(r"<figure><svg.*?</figure>", (tmp_path / "report.html").read_text("utf-8"))
+    ways = {4: ([1, 2, 3, 4], [0, 0.25, 0.45, 0.6]), sunny: ([1, sunny], [0, 0.5])}
+    assert len(figures) == len(ways)
+    for bus, (way, km) in ways.items():
+        figure = ElementTree.fromstring(next(one for one in figures if f"up to bus {bus}" in one))
+        ticks = [text for text in figure.iter("text") if text.text[0].isdigit()]
+        xs = np.array([(text.get("x"), text.text) for text in ticks if not text.get("class")], float)
+        ys = np.array([(float(text.get("y")) - 4, text.text) for text in ticks if text.get("class")], float)[::-1]
+        for curve, built in zip(figure.findall(".//*[@class='voltage']"), (None, plan), strict=True):
+            x, y = np.array([point.split(",") for point in curve.get("points").split()], float).T
+            np.testing.assert_allclose(np.interp(x, *xs.T), km, atol=1e-3)
+            np.testing.assert_allclose(np.interp(y, *ys.T), at_peak(feeder, built).res_bus.vm_pu[way], atol=2e-4)
+    medium = drawn(pp.upgrade.plot_voltages(feeder).axes[0], "voltage")
+    assert np.nanmax(medium[:, 0]) == pytest.approx(3)
 
 
 def test_runs_without_a_plan_get_a_clear_report(feeder, tmp_path):

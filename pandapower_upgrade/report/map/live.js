@@ -111,7 +111,7 @@
 
     start() {
       const options = { crs: L.CRS.Simple, preferCanvas: true, attributionControl: false, zoomSnap: 0, maxZoom: 17 };
-      const map = (this.map = L.map(this.pane, { ...options, minZoom: -3, wheelPxPerZoomLevel: 40 }));
+      const map = (this.map = L.map(this.pane, { ...options, minZoom: -3, fadeAnimation: false, wheelPxPerZoomLevel: 40 }));
       [this.halo, this.drawn, this.badges] = [0, 1, 2].map(() => L.layerGroup().addTo(map));
       this.fit();
       map.on("resize", () => this.pane.clientWidth && this.isWhole && this.fit());
