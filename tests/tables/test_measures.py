@@ -107,7 +107,7 @@ def test_a_plan_says_what_its_list_lacks(village):
     pp.upgrade.create_budget(village, 50_000)
     plan = pp.upgrade.plan(village, progress=False)
     notes = " ".join(plan.notes)
-    assert "runs no controllers: 4 options (regulated transformer" in notes
+    assert "runs no controllers: 1 option (regulated transformer" in notes
     assert "thinned" in notes
     assert village.res_upgrade_option.index.equals(village.upgrade_option.index)
     plan.apply(village)

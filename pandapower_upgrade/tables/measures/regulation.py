@@ -42,6 +42,8 @@ def regulated_transformers(site: Site, item: Item) -> Iterator[Offer]:
     for bank in site.banks:
         bus = int(trafo.lv_bus.at[bank[0]])
         kv = site.net.bus.vn_kv.at[bus]
+        if not (kind or site.may_need(bank, item["add_parallel"])):
+            continue
         if not fits(item, kv) or (kind and not suits(trafo.loc[bank], "trafo", kind, np.array([kv])).all()):
             continue
         if any(

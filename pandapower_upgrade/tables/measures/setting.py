@@ -24,14 +24,14 @@ _TAP = ("tap_pos", "tap_neutral", "tap_min", "tap_max", "tap_step_percent")
 
 
 def taps(site: Site, item: Item) -> Iterator[Offer]:
-    """Other fixed positions. A transformer takes one option only, so each comes with each number of units too."""
+    """Other fixed positions. A transformer takes one option only, so each also comes with more units."""
     trafo = site.net.trafo
     more_units = [row for row in site.items if row["et"] == "trafo" and row["std_type"] is None]
     for bank in site.banks:
         kv = site.net.bus.vn_kv.at[trafo.lv_bus.at[bank[0]]]
         for changes in _tap_positions(site, bank) if fits(item, kv) else ():
             yield Offer(item["name"], price(item), [("trafo", unit, changes) for unit in bank])
-            for row in (row for row in more_units if fits(row, kv)):
+            for row in (row for row in more_units if fits(row, kv) and site.may_need(bank, row["add_parallel"])):
                 counts = {unit: int(trafo.parallel.at[unit] + row["add_parallel"]) for unit in bank}
                 edits = [("trafo", unit, {"parallel": count} | changes) for unit, count in counts.items()]
                 cost = price(item) + sum(price(row, rating_mva=trafo.sn_mva.at[unit]) for unit in bank)

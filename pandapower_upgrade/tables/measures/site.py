@@ -15,7 +15,7 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.arrays import Floats
 from pandapower_upgrade.errors import Findings, bad_argument
 from pandapower_upgrade.tables import elements, geometry, schema
-from pandapower_upgrade.tables.measures.feeders import Feeder, Feeders, Node
+from pandapower_upgrade.tables.measures.feeders import STRAINED_LOADING, Feeder, Feeders, Node
 from pandapower_upgrade.tables.scenarios import Scenarios, read_scenarios
 
 Item = Mapping[str, Any]  # a row of the price list, with a neutral value in each empty cell
@@ -170,3 +170,13 @@ class Site:
             if self.feeders.at(hv_bus) and self.feeders.at(lv_bus):
                 found[fused[hv_bus], fused[lv_bus]].append(index)
         return list(found.values())
+
+    def may_need(self, bank: list[int], more_units: int) -> bool:
+        """Whether these transformers may be strained with one unit less each. Outages and loops can make them so."""
+        units = self.net.trafo.loc[bank]
+        node = self.feeders.at(units.lv_bus.iloc[0])
+        feeds_it = node is not None and not node.on_loop and {link.element for link in node.links} == set(bank)
+        if node is None or not (more_units and feeds_it) or len(schema.table(self.stored, "upgrade_contingency")):
+            return True
+        rating_mva = schema.numbers(units.sn_mva * units.df * (units.parallel + more_units - 1))
+        return bool(node.peak_mw.max() > STRAINED_LOADING * rating_mva @ elements.max_loading(units))
