@@ -2,28 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pandapower as pp
 
 from pandapower_upgrade.cli import common
 from pandapower_upgrade.cli.common import Exit, Options
 from pandapower_upgrade.io.writing import write_tables
-
-
-def register(commands: Any) -> None:
-    summary = "list the limits that the grid breaks as it is"
-    parser = common.add_command(
-        commands, "check", run, summary, "grid.json --profiles meters.csv", "case33bw --voltage 0.95 1.05"
-    )
-    parser.add_argument("net", metavar="NET", help=common.NET_HELP)
-    parser.add_argument("--title", help="of the report")
-    common.add_policy_argument(parser)
-    common.add_study_arguments(parser)
+from pandapower_upgrade.report.measures import violation_table
 
 
 def run(options: Options) -> Exit:
-    from pandapower_upgrade.report.measures import violation_table  # slow to import
 
     net = common.load_net(options)
     common.add_cases(net, options)

@@ -1,15 +1,14 @@
-"""What the commands share: their arguments, reading the inputs, and naming the outputs."""
+"""What the commands share: reading the inputs, and naming the outputs."""
 
 from __future__ import annotations
 
 import argparse
 import hashlib
 import logging
-import math
 import multiprocessing
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from enum import IntEnum
@@ -18,6 +17,7 @@ from typing import Any, TextIO
 
 import pandapower as pp
 
+from pandapower_upgrade import cli
 from pandapower_upgrade.errors import bad_argument
 from pandapower_upgrade.io.nets import read_net
 from pandapower_upgrade.io.sheet import split_sheet_name
@@ -26,7 +26,6 @@ from pandapower_upgrade.io.writing import make_folder, printable, refuse_to_repl
 from pandapower_upgrade.tables import schema
 
 Options = argparse.Namespace
-NET_HELP = "a pandapower .json or .xlsx, a MATPOWER .m file, a net of pandapower.networks, or a SimBench code"
 SCHEDULER_TIMEOUT_S = 10
 
 
@@ -36,7 +35,7 @@ class Exit(IntEnum):
     BAD_INPUT = 2
     UNDECIDED = 3
     FAILED = 4
-    INTERRUPTED = 130
+    INTERRUPTED = cli.INTERRUPTED
 
     @classmethod
     def of(cls, status: str) -> Exit:
@@ -70,74 +69,6 @@ def collecting_notes() -> Iterator[list[str]]:
         yield notes
     finally:
         NOTES.removeFilter(keep)
-
-
-def add_command(
-    commands: Any, name: str, run: Callable[[Options], Exit], summary: str, *examples: str
-) -> argparse.ArgumentParser:
-    parser = commands.add_parser(
-        name,
-        help=summary,
-        description=f"{summary[0].upper()}{summary[1:]}.",
-        epilog="\n  ".join(["examples:", *(f"pandapower-upgrade {name} {example}" for example in examples)]),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
-    parser.add_argument("-o", "--out", default=".", metavar="FOLDER", help="where to write (default: here)")
-    parser.set_defaults(run=run)
-    return parser
-
-
-def at_least(lowest: float, kind: type = float) -> Callable[[str], Any]:
-    def number(text: str) -> Any:
-        if not lowest <= (value := kind(text)) < math.inf:
-            raise argparse.ArgumentTypeError(f"must be at least {lowest:g}")
-        return value
-
-    return number
-
-
-def add_study_arguments(parser: argparse.ArgumentParser) -> None:
-    """Those that `load_net`, `add_cases` and `executor` read."""
-    add = parser.add_argument
-    add(
-        "--profiles", nargs="+", action="extend", default=[], metavar="FILE", help="scenarios, as CSV, Excel or Parquet"
-    )
-    add("--voltage", nargs=2, type=at_least(0), metavar=("MIN", "MAX"), help="limits for every bus, in p.u.")
-    add("--contingencies", nargs="+", default=[], metavar="ET", help="any one row of these tables may fail: line trafo")
-    add("--allow-islanding", action="store_true", help="such an outage may cut customers off")
-    add("--simbench", choices=("cases", "year"), default="cases", help="a SimBench grid's scenarios (default: cases)")
-    add = parser.add_argument_group("for files that are ambiguous").add_argument
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
-    add("--dayfirst", action="store_const", const=True, help="01/02/2030 is in February")
-    add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="01/02/2030 is in January")
-    add("--unit", help="of profile columns that name none: W, kW, MW or kWh")
-    add("--encoding", help="of text files that are not Unicode (default: cp1252)")
-    add = parser.add_argument_group("in parallel").add_mutually_exclusive_group().add_argument
-    add("--workers", type=at_least(1, int), default=1, metavar="N", help="processes on this machine (default: 1)")
-    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, as tcp://HOST:8786")
-
-
-def add_policy_argument(parser: argparse.ArgumentParser) -> None:
-    names = "power_flow (default), controllers, curtailment, opf, or the name of an installed plugin"
-    parser.add_argument("--policy", default="power_flow", help=f"how the grid is operated: {names}")
-
-
-def add_crs_argument(parser: argparse.ArgumentParser) -> None:
-    def epsg(text: str) -> int:
-        if not 1000 <= (code := int(text.upper().removeprefix("EPSG:"))) < 10**6:
-            raise ValueError(text)
-        return code
-
-    parser.add_argument("--crs", type=epsg, metavar="EPSG:CODE", help="of the net's coordinates, for the GeoJSON")
-
-
-def add_search_arguments(parser: argparse.ArgumentParser) -> None:
-    """Each is a keyword of every call that searches."""
-    add = parser.add_argument
-    add("--gap", type=float, default=1e-3, metavar="SHARE", help="stop this near to the proven bound (default: 0.001)")
-    add("--time-limit-s", "--time-limit", type=float, default=120, metavar="SECONDS", help="of a search (default: 120)")
-    add("--no-progress", dest="progress", action="store_false", help="print nothing while searching")
 
 
 def keywords(options: Options, *names: str) -> dict[str, Any]:

@@ -2,18 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pandapower as pp
 
 from pandapower_upgrade.cli import common
 from pandapower_upgrade.cli.common import Exit, Options
 from pandapower_upgrade.tables.scenarios import create_scenario
-
-
-def register(commands: Any) -> None:
-    summary = "plan MV Oberrhein for a winter peak and a sunny noon, and write the report"
-    common.add_command(commands, "demo", run, summary, "--out results").set_defaults(net="demo")
 
 
 def demo_net() -> pp.pandapowerNet:

@@ -4,35 +4,20 @@ from __future__ import annotations
 
 import functools
 from pathlib import Path
-from typing import Any
 
 import pandapower as pp
 import pandas as pd
 
 from pandapower_upgrade.cli import common, plan
 from pandapower_upgrade.cli.common import Exit, Options, say
+from pandapower_upgrade.cli.parser import PLACEHOLDER
 from pandapower_upgrade.errors import listing
 from pandapower_upgrade.io.writing import refuse_to_replace, write_tables
-
-PLACEHOLDER = "{name}"
-
-
-def register(commands: Any) -> None:
-    parser = common.add_command(
-        commands,
-        "plan-many",
-        run,
-        "plan every net in a folder, and write each plan and a table of all; run it again to resume",
-        "grids --catalogue prices.xlsx --workers 8 --out results",
-        f'grids --profiles "meters/{PLACEHOLDER}.csv" --scheduler tcp://HOST:8786 --out results',
-    )
-    parser.add_argument("folder", metavar="FOLDER", help="of pandapower .json or .xlsx files, or MATPOWER .m files")
-    plan.add_plan_arguments(parser)
+from pandapower_upgrade.wording import amount
+from pandapower_upgrade.workflows import many
 
 
 def run(options: Options) -> Exit:
-    from pandapower_upgrade.results.summary import amount
-    from pandapower_upgrade.workflows import many  # slow to import, and `--help` should be quick
 
     shared = common.input_files(options)
     skipped = {path.resolve() for path in shared}

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pandapower as pp
 
 from pandapower_upgrade.cli import common
@@ -11,14 +9,6 @@ from pandapower_upgrade.cli.common import Exit, Options
 from pandapower_upgrade.io.nets import read_net
 from pandapower_upgrade.io.writing import write_tables
 from pandapower_upgrade.tables.elements import RULES
-
-
-def register(commands: Any) -> None:
-    summary = "find the cheapest dispatch, and write the results as a spreadsheet and as a net"
-    parser = common.add_command(commands, "opf", run, summary, "case30 --bound soc", "case118.m --formulation dc")
-    parser.add_argument("net", metavar="NET", help=common.NET_HELP)
-    parser.add_argument("--formulation", default="ac", help="ac, soc, qc, sdp, dc and others (default: ac)")
-    parser.add_argument("--bound", help="the relaxation that proves the gap of an ac result: soc, qc, sdp or moment")
 
 
 def run(options: Options) -> Exit:

@@ -9,52 +9,12 @@ from typing import Any
 import pandapower as pp
 
 from pandapower_upgrade.cli import common
-from pandapower_upgrade.cli.common import Exit, Options, at_least, say
+from pandapower_upgrade.cli.common import Exit, Options, say
+from pandapower_upgrade.workflows.questions import tradeoff_settings
+from pandapower_upgrade.workflows.settings import checked_settings
 
 METHOD = ("objective", "method", "relaxation", "segments")
 SETTINGS = ("policy", *METHOD, "partial")
-
-
-def register(commands: Any) -> None:
-    parser = common.add_command(
-        commands,
-        "plan",
-        run,
-        "find the cheapest upgrades, and write a report, the measures, the plan and the upgraded net",
-        "grid.json --catalogue prices.xlsx --profiles meters.csv --out results",
-        "grid.json --profiles loads.csv solar.csv --voltage 0.95 1.05 --budget 500000 --partial",
-        "1-LV-rural1--2-sw --next-best-plans 3 --price-without --curtailment-tradeoff 0 0.1 0.3",
-    )
-    parser.add_argument("net", metavar="NET", help=common.NET_HELP)
-    add_plan_arguments(parser)
-    common.add_crs_argument(parser)
-    add = parser.add_argument_group("for the report").add_argument
-    add("--title")
-    add("--next-best-plans", type=at_least(1, int), metavar="COUNT", help="add this many further plans")
-    add("--price-without", action="store_true", help="add the price of doing without each measure")
-    add("--curtailment-tradeoff", nargs="+", type=share, metavar="SHARE", help="add the cost if this power may be cut")
-
-
-def share(text: str) -> float:
-    if (value := at_least(0)(text)) > 1:
-        raise ValueError(text)
-    return value
-
-
-def add_plan_arguments(parser: Any) -> None:
-    """Those that `add_options` reads and `SETTINGS` name, and those of any study."""
-    add, files = parser.add_argument, {"nargs": "+", "action": "extend", "default": [], "metavar": "FILE"}
-    add("--catalogue", help="a price list of types (default: built-in prices, which are assumptions)", **files)
-    add("--options", help="priced options for single elements", **files)
-    add("--budget", type=at_least(0), metavar="COST", help="the most that may be invested")
-    add("--partial", action="store_true", help="if no plan works, choose what leaves the least violation")
-    common.add_policy_argument(parser)
-    add("--objective", default="investment", help="investment (default), or total with operating cost")
-    add("--method", default="auto", help="auto (default), benders, central, dc or pwl")
-    add("--relaxation", default="auto", help="for the bound: soc or sdp (default: auto)")
-    add("--segments", type=int, default=6, metavar="COUNT", help="of the method pwl, for each 90 degrees (default: 6)")
-    common.add_search_arguments(parser)
-    common.add_study_arguments(parser)
 
 
 def add_options(net: pp.pandapowerNet, options: Options) -> None:
@@ -70,8 +30,6 @@ def add_options(net: pp.pandapowerNet, options: Options) -> None:
 
 
 def run(options: Options) -> Exit:
-    from pandapower_upgrade.workflows.questions import tradeoff_settings  # slow to import, and `--help` should be quick
-    from pandapower_upgrade.workflows.settings import checked_settings
 
     checked_settings(settings := common.keywords(options, *SETTINGS))  # before large files are read
     if options.curtailment_tradeoff:

@@ -3,34 +3,11 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
 
 import pandapower as pp
 
 from pandapower_upgrade.cli import common
-from pandapower_upgrade.cli.common import Exit, Options, at_least
-
-
-def register(commands: Any) -> None:
-    summary = "choose the lines that stay in service, for the least operating cost"
-    lines = common.add_command(commands, "switch-lines", run, summary, "case9 --line-cost 1", "grid.m --max-lines 30")
-    add = lines.add_argument
-    add("--line-cost", type=at_least(0), default=0, metavar="COST", help="of each line that stays (default: 0)")
-    add("--max-lines", type=at_least(0, int), metavar="COUNT", help="the most that may stay")
-    add("--relaxation", default="auto", help="soc, sdp, svx or ddp (default: auto)")
-    lines.set_defaults(call="switch_lines", own=("line_cost", "max_lines", "relaxation"))
-
-    summary = "choose where to open a grid that is run radially, for the least losses"
-    points = common.add_command(commands, "open-points", run, summary, "case33bw", "grid.json --fixed 3 4")
-    points.set_defaults(call="open_points", own=())
-
-    for parser in (lines, points):
-        parser.add_argument("net", metavar="NET", help=common.NET_HELP)
-        parser.add_argument("--fixed", nargs="+", type=int, default=[], metavar="LINE", help="these stay as they are")
-        parser.add_argument("--title", help="of the report")
-        common.add_crs_argument(parser)
-        common.add_search_arguments(parser)
-        common.add_study_arguments(parser)
+from pandapower_upgrade.cli.common import Exit, Options
 
 
 def run(options: Options) -> Exit:

@@ -2,20 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from pandapower_upgrade.cli import common
 from pandapower_upgrade.cli.common import Exit, Options
 from pandapower_upgrade.errors import bad_file
 from pandapower_upgrade.io.nets import read_net
 from pandapower_upgrade.io.templates import catalogue_template, profile_template
 from pandapower_upgrade.io.writing import write_tables
-
-
-def register(commands: Any) -> None:
-    summary = "write a catalogue and a profile file for this net, to be filled in"
-    parser = common.add_command(commands, "template", run, summary, "grid.json", "mv_oberrhein --out inputs")
-    parser.add_argument("net", metavar="NET", help=common.NET_HELP)
 
 
 def run(options: Options) -> Exit:

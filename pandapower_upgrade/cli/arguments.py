@@ -1,0 +1,84 @@
+"""The arguments that several commands take."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+NET_HELP = "a pandapower .json or .xlsx, a MATPOWER .m file, a net of pandapower.networks, or a SimBench code"
+
+
+def at_least(lowest: float, kind: type = float) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        if not lowest <= (value := kind(text)) < math.inf:
+            raise argparse.ArgumentTypeError(f"must be at least {lowest:g}")
+        return value
+
+    return number
+
+
+def share(text: str) -> float:
+    if (value := at_least(0)(text)) > 1:
+        raise ValueError(text)
+    return value
+
+
+def add_plan_arguments(parser: Any) -> None:
+    """Those that `plan.add_options` reads and `plan.SETTINGS` name, and those of any study."""
+    add, files = parser.add_argument, {"nargs": "+", "action": "extend", "default": [], "metavar": "FILE"}
+    add("--catalogue", help="a price list of types (default: built-in prices, which are assumptions)", **files)
+    add("--options", help="priced options for single elements", **files)
+    add("--budget", type=at_least(0), metavar="COST", help="the most that may be invested")
+    add("--partial", action="store_true", help="if no plan works, choose what leaves the least violation")
+    add_policy_argument(parser)
+    add("--objective", default="investment", help="investment (default), or total with operating cost")
+    add("--method", default="auto", help="auto (default), benders, central, dc or pwl")
+    add("--relaxation", default="auto", help="for the bound: soc or sdp (default: auto)")
+    add("--segments", type=int, default=6, metavar="COUNT", help="of the method pwl, for each 90 degrees (default: 6)")
+    add_search_arguments(parser)
+    add_study_arguments(parser)
+
+
+def add_study_arguments(parser: argparse.ArgumentParser) -> None:
+    """Those that `load_net`, `add_cases` and `executor` read."""
+    add = parser.add_argument
+    add(
+        "--profiles", nargs="+", action="extend", default=[], metavar="FILE", help="scenarios, as CSV, Excel or Parquet"
+    )
+    add("--voltage", nargs=2, type=at_least(0), metavar=("MIN", "MAX"), help="limits for every bus, in p.u.")
+    add("--contingencies", nargs="+", default=[], metavar="ET", help="any one row of these tables may fail: line trafo")
+    add("--allow-islanding", action="store_true", help="such an outage may cut customers off")
+    add("--simbench", choices=("cases", "year"), default="cases", help="a SimBench grid's scenarios (default: cases)")
+    add = parser.add_argument_group("for files that are ambiguous").add_argument
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--dayfirst", action="store_const", const=True, help="01/02/2030 is in February")
+    add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="01/02/2030 is in January")
+    add("--unit", help="of profile columns that name none: W, kW, MW or kWh")
+    add("--encoding", help="of text files that are not Unicode (default: cp1252)")
+    add = parser.add_argument_group("in parallel").add_mutually_exclusive_group().add_argument
+    add("--workers", type=at_least(1, int), default=1, metavar="N", help="processes on this machine (default: 1)")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, as tcp://HOST:8786")
+
+
+def add_policy_argument(parser: argparse.ArgumentParser) -> None:
+    names = "power_flow (default), controllers, curtailment, opf, or the name of an installed plugin"
+    parser.add_argument("--policy", default="power_flow", help=f"how the grid is operated: {names}")
+
+
+def add_crs_argument(parser: argparse.ArgumentParser) -> None:
+    def epsg(text: str) -> int:
+        if not 1000 <= (code := int(text.upper().removeprefix("EPSG:"))) < 10**6:
+            raise ValueError(text)
+        return code
+
+    parser.add_argument("--crs", type=epsg, metavar="EPSG:CODE", help="of the net's coordinates, for the GeoJSON")
+
+
+def add_search_arguments(parser: argparse.ArgumentParser) -> None:
+    """Each is a keyword of every call that searches."""
+    add = parser.add_argument
+    add("--gap", type=float, default=1e-3, metavar="SHARE", help="stop this near to the proven bound (default: 0.001)")
+    add("--time-limit-s", "--time-limit", type=float, default=120, metavar="SECONDS", help="of a search (default: 120)")
+    add("--no-progress", dest="progress", action="store_false", help="print nothing while searching")
