@@ -13,7 +13,7 @@ from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.errors import PathLike
 from pandapower_upgrade.io.matpower_case import ISOLATED, LARGEST, POLYNOMIAL, PQ, REFERENCE, Case
 from pandapower_upgrade.io.matpower_dc import add_dc_grids
-from pandapower_upgrade.io.matpower_syntax import defect
+from pandapower_upgrade.io.matpower_tokens import defect
 from pandapower_upgrade.io.source import existing, read_bytes
 from pandapower_upgrade.tables import keys
 from pandapower_upgrade.tables.options import Offer, store

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandapower_upgrade.io.matpower_syntax import Field, Parser, defect
+from pandapower_upgrade.io.matpower_arithmetic import Field
+from pandapower_upgrade.io.matpower_syntax import Parser
+from pandapower_upgrade.io.matpower_tokens import defect
 
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 PIECEWISE, POLYNOMIAL = 1, 2
@@ -56,11 +58,23 @@ class Case:
                 raise defect(source, self.fields[other].line, f"mpc.{other} repeats mpc.{name}", "Keep one of them")
             if other in self.fields:
                 self.fields[name] = self.fields[other]
+        self.version = self._version(bool(parser.prefix))
         self.bus, self.gen, self.branch, self.ne_branch, self.dcline, *dc = map(self._table, COLUMNS)
         self.busdc, self.convdc, self.branchdc = dc
         self._check_buses()
         self._check_elements()
         self._check_dc_grids()
+
+    def _version(self, is_struct: bool) -> int:
+        """As MATPOWER's loadcase tells it, except that 13 branch columns exist only in version 2."""
+        if not is_struct:
+            return 1
+        if field := self.fields.get("version"):
+            if field.rows not in ([["1"]], [["2"]], [[1]], [[2]]):
+                raise defect(self.source, field.line, "mpc.version must be '1' or '2'", "Correct it")
+            return int(field.rows[0][0])
+        gen, branch = (len((self.fields[name].rows or [[]])[0]) for name in ("gen", "branch"))
+        return 2 if gen >= 21 or branch in (13, 21) else 1
 
     @property
     def poles(self) -> int:
@@ -116,6 +130,8 @@ class Case:
         if not (field := self.fields.get(name)) or not field.rows:
             return pd.DataFrame(columns=columns, dtype=float)
         values = self._numbers(name)
+        if self.version == 1 and name in ("gen", "branch"):
+            values = values[:, :needed]  # results follow, where version 2 has capability curves and angle limits
         given = (field.column_names if name in ("ne_branch", *OTHER_SPELLING) and field.column_names else columns)[
             : values.shape[1]
         ]

@@ -1,136 +1,145 @@
-"""Reads the literal assignments in a MATPOWER case file. Nothing in the file is ever run."""
+"""Reads the assignments in a MATPOWER case file. Nothing in the file is ever run."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import numpy as np
 
-from pandapower_upgrade.errors import Finding, InputError
+from pandapower_upgrade.io.matpower_arithmetic import Arithmetic, Field, Value
+from pandapower_upgrade.io.matpower_tokens import END, Token, Tokens
 from pandapower_upgrade.io.source import decode
 
-_TOKEN = re.compile(
-    r"""[^\S\n]*(?:
-    (?P<number>[+-]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?|Inf|inf|NaN|nan))(?=[\s,;\]}%\#]|\.\.\.)
-    |(?P<mark>[\n,;=\[\]{}()])
-    |(?P<comment>[%\#][^\n]*)
-    |(?P<continued>\.\.\.[^\n]*\n)
-    |(?<![\]})\w.])(?P<text>'(?:[^'\n]|'')*'|"(?:[^"\n]|"")*")
-    |(?P<name>[A-Za-z_][\w.]*)
-    |(?P<other>\S{1,20}))""",
-    re.VERBOSE,
-)
-_COLUMN_NAMES = "%column_names%"
-_SAVE_AGAIN = "Correct it. If the file computes its data, load it in MATPOWER and write it again with savecase"
+_ENDS = ("\n", ";", ",")
+_BLOCKS = ("if", "for", "while", "switch", "try")
 
 
-class Token(NamedTuple):
-    kind: str  # a mark is its own kind
-    text: str
-    line: int
+def _numbered(names: str, first: int = 1) -> dict[str, int]:
+    return {name: number for number, name in enumerate(names.split(), start=first)}
 
 
-class Field(NamedTuple):
-    """One assignment. A scalar is a single row of one value."""
-
-    line: int
-    rows: list[list[Any]]
-    lines: list[int]  # of each row
-    column_names: list[str]
-
-
-def defect(source: str, line: int | None, problem: str, remedy: str, column: str | None = None) -> InputError:
-    return InputError([Finding(source if line is None else f"{source}, line {line}", (), column, problem, remedy)])
-
-
-def _without_block_comments(text: str) -> str:
-    lines, depth = text.split("\n"), 0
-    for number, line in enumerate(lines):
-        depth += line.strip() in ("%{", "#{")
-        lines[number] = "" if depth else line.rstrip()
-        depth -= depth > 0 and line.strip() in ("%}", "#}")
-    return "\n".join(lines) + "\n\n"
+# What MATPOWER's idx_ functions return, in their order, which is not always that of the columns.
+_INDICES = {
+    "idx_bus": _numbered("PQ PV REF NONE")
+    | _numbered("BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q MU_VMAX MU_VMIN"),
+    "idx_brch": _numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS")
+    | _numbered("PF QF PT QT MU_SF MU_ST", 14)
+    | _numbered("ANGMIN ANGMAX", 12)
+    | _numbered("MU_ANGMIN MU_ANGMAX", 20),
+    "idx_gen": _numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN")
+    | _numbered("MU_PMAX MU_PMIN MU_QMAX MU_QMIN", 22)
+    | _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11),
+    "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
+}
 
 
 class Parser:
     def __init__(self, data: bytes, source: str) -> None:
-        self.source, self.name, self._column_names = source, "", list[str]()
+        self.name, self.prefix = "", "mpc."  # a case of version 1 returns its tables one by one, and has no prefix
         # A code page can only affect names and comments, and Latin-1 reads every byte.
         text = decode(data, source, None, "Write the case as an .m file with MATPOWER's savecase", "Latin-1")
-        self._tokens = self._scan(_without_block_comments(re.sub(r"\r\n?", "\n", text)))
-
-    def _scan(self, text: str) -> Iterator[Token]:
-        line = 1
-        for match in _TOKEN.finditer(text):
-            kind = str(match.lastgroup)
-            word = match[kind]
-            if kind == "comment" and word.startswith(_COLUMN_NAMES):
-                self._column_names = word.removeprefix(_COLUMN_NAMES).split()
-            if kind not in ("comment", "continued"):
-                yield Token(word if kind == "mark" else kind, word, line)
-            line += word[-1] == "\n"
-        while True:
-            yield Token("end of file", "", line)
-
-    def _refuse(self, token: Token) -> InputError:
-        found = "the line ends too early" if token.kind in ("\n", "end of file") else f"{token.text!r} is no plain data"
-        return defect(self.source, token.line, f"{found}, and MATLAB code is never run", _SAVE_AGAIN)
+        self._tokens = Tokens(text, source)
+        self._arithmetic = Arithmetic(self._tokens)
+        self._variables = self._arithmetic.variables
 
     def fields(self) -> dict[str, Field]:
         """The fields of the case, by their names without "mpc."."""
-        fields: dict[str, Field] = {}
-        prefix, ended = "mpc.", False
-        while (token := next(self._tokens)).kind != "end of file":
-            if token.kind in ("\n", ";", ","):
+        try:
+            self._statements()
+        except RecursionError:
+            raise self._tokens.refuse(self._tokens.peek(), "the brackets are nested too deeply") from None
+        return {
+            name.removeprefix(self.prefix): value
+            for name, value in self._variables.items()
+            if name.startswith(self.prefix) and isinstance(value, Field)
+        }
+
+    def _statements(self) -> None:
+        tokens, ended, open_ifs = self._tokens, False, 0
+        while (token := tokens.take(END, "name", "[", *_ENDS)).kind != END:
+            if token.kind in _ENDS:
                 continue
-            if token.text == "function" and not fields and not self.name:
-                prefix = self._header()
+            if token.text == "function" and not self._variables and not self.name:
+                self._header()
+            elif token.text in ("else", "end") and open_ifs:
+                open_ifs -= 1
+                if token.text == "else":
+                    self._skip_to("end")
             elif token.text in ("end", "endfunction", "return"):
                 ended = True
-            elif token.kind == "name" and token.text.startswith(prefix) and not ended:
-                if next(self._tokens).kind != "=":
-                    raise self._refuse(token)
-                column_names, self._column_names = self._column_names, []
-                fields[token.text.removeprefix(prefix)] = Field(token.line, *self._value(), column_names)
-                if (after := next(self._tokens)).kind not in ("\n", ";", ","):
-                    raise self._refuse(after)
+            elif ended:
+                raise tokens.refuse(token)
+            elif token.text == "if":
+                condition = self._arithmetic.array(self._arithmetic.expression(), token)
+                open_ifs += bool(condition.size and condition.all()) or self._skip_to("else", "end") == "else"
             else:
-                raise self._refuse(token)
-        return fields
+                self._assignment(token)
+                tokens.take(*_ENDS)
+        if open_ifs:
+            raise tokens.refuse(token, "an 'if' has no 'end'")
 
-    def _header(self) -> str:
-        """The prefix of the fields. A case of version 1 returns its tables one by one, and has none."""
-        tokens = [next(self._tokens)]
+    def _skip_to(self, *words: str) -> str:
+        """Passes over a branch that is not taken."""
+        blocks = brackets = 0
+        while (token := self._tokens.take()).kind != END and token.text != "elseif":
+            brackets += (token.kind in ("(", "[", "{")) - (token.kind in (")", "]", "}"))
+            if not brackets:
+                if not blocks and token.text in words:
+                    return token.text
+                blocks += (token.text in _BLOCKS) - (token.text == "end")
+        raise self._tokens.refuse(token, "an 'if' has no 'end'" if token.kind == END else None)
+
+    def _header(self) -> None:
+        tokens = [self._tokens.take()]
         while tokens[-1].kind in ("name", "=", "[", "]", ",", "(", ")"):
-            tokens.append(next(self._tokens))
+            tokens.append(self._tokens.take())
         words = [token.text for token in tokens if token.kind in ("name", "=")]
         if tokens[-1].kind not in ("\n", ";") or words[-2:-1] != ["="] or len(words) < 3:
-            raise self._refuse(tokens[-1])
-        self.name = words[-1]
-        return f"{words[0]}." if len(words) == 3 else ""
+            raise self._tokens.refuse(tokens[-1])
+        self.name, self.prefix = words[-1], f"{words[0]}." if len(words) == 3 else ""
 
-    def _value(self) -> tuple[list[list[Any]], list[int]]:
-        opening = next(self._tokens)
-        if opening.kind not in ("[", "{"):
-            return [[self._scalar(opening)]], [opening.line]
-        rows: list[list[Any]] = []
-        lines, last = [], "\n"
-        while (token := next(self._tokens)).kind != {"[": "]", "{": "}"}[opening.kind]:
-            if token.kind == "end of file":
-                raise defect(self.source, opening.line, "the table never ends", "Check that the file is complete")
-            if token.kind == "," and last not in ("number", "text"):
-                raise defect(self.source, token.line, "a value is missing before a comma", "Fill it in")
-            if token.kind not in ("\n", ";", ","):
-                if last in ("\n", ";"):
-                    rows.append([])
-                    lines.append(token.line)
-                rows[-1].append(self._scalar(token))
-            last = token.kind
-        return rows, lines
+    def _assignment(self, token: Token) -> None:
+        tokens = self._tokens
+        if token.text == "define_constants":
+            for indices in _INDICES.values():
+                self._variables |= {name: np.array([[float(number)]]) for name, number in indices.items()}
+        elif token.kind == "[":
+            self._column_numbers()
+        elif token.text in self._variables and tokens.skip("("):
+            self._set_cells(token)
+        elif tokens.skip("=") and f"{token.text}." != self.prefix:
+            column_names, tokens.column_names = tokens.column_names, []
+            value = self._arithmetic.expression()
+            is_mask = isinstance(value, np.ndarray) and value.dtype == bool and "." not in token.text
+            self._variables[token.text] = value if is_mask else _as_field(value, token.line, column_names)
+        else:
+            raise tokens.refuse(token)
 
-    def _scalar(self, token: Token) -> float | str:
-        if token.kind == "number":
-            return float(token.text.replace("d", "e").replace("D", "e"))
-        if token.kind == "text":
-            return token.text[1:-1].replace(token.text[0] * 2, token.text[0])
-        raise self._refuse(token)
+    def _column_numbers(self) -> None:
+        """`[PQ, PV, ...] = idx_bus`. As in MATLAB, the order counts and the names do not."""
+        names = []
+        while (token := self._tokens.take("name", "~", ",", "]")).kind != "]":
+            names += [token.text] * (token.kind != ",")
+        self._tokens.take("=")
+        function = self._tokens.take("name")
+        if len(names) > len(indices := _INDICES.get(function.text, {})):
+            raise self._tokens.refuse(function)
+        for name, number in zip(names, indices.values(), strict=False):
+            self._variables[name] = np.array([[float(number)]])
+
+    def _set_cells(self, token: Token) -> None:
+        arithmetic, field = self._arithmetic, self._variables[token.text]
+        if not isinstance(field, Field):
+            raise self._tokens.refuse(token)
+        values = arithmetic.array(field, token)
+        cells = arithmetic.cells(values, token)
+        self._tokens.take("=")
+        new, shape = arithmetic.array(arithmetic.expression(), token), values[cells].shape
+        if new.size != 1 and new.shape != shape and not (1 in shape and new.shape == shape[::-1]):
+            raise self._tokens.refuse(token, "the two sides differ in size")
+        values[cells] = new if new.size == 1 else new.reshape(shape)
+        self._variables[token.text] = field._replace(rows=values.tolist())
+
+
+def _as_field(value: Value, line: int, column_names: list[str]) -> Field:
+    if isinstance(value, Field):
+        return value._replace(column_names=column_names or value.column_names)
+    return Field(line, value.astype(float).tolist() if value.size else [], [line] * len(value), column_names)
