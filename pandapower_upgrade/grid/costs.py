@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
+from scipy.optimize import isotonic_regression
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.errors import Findings, UnsupportedError
@@ -20,7 +21,8 @@ from pandapower_upgrade.tables.schema import column, numbers
 # Demand per unit of an element's own p_mw and q_mvar, in the tables that can carry a cost.
 SIGN = {"ext_grid": -1, "gen": -1, "sgen": -1, "load": 1, "storage": 1, "dcline": 1}
 TERMS = (("cp0_eur", "cq0_eur"), ("cp1_eur_per_mw", "cq1_eur_per_mvar"), ("cp2_eur_per_mw2", "cq2_eur_per_mvar2"))
-SLOPE_ROUNDING = 1e-6  # slopes worked out from rounded points may fall by this share
+# Rounded points may lie above a convex curve by this share of their cost, and make a slope fall by this share.
+COST_ROUNDING, SLOPE_ROUNDING = 2e-4, 1e-2
 
 
 def read_costs(net: pandapowerNet, units: Units, min_demand: Floats, max_demand: Floats) -> Costs:
@@ -82,6 +84,15 @@ def _points(cell: Any) -> Floats | None:
     return points if (points[:, 0] < points[:, 1]).all() and np.allclose(points[1:, 0], points[:-1, 1]) else None
 
 
+def _without_rounding(points: Floats) -> Floats:
+    """The slopes of the convex hull, if it differs from the curve only by rounding. Otherwise the curve's own."""
+    width, slope = points[:, 1] - points[:, 0], points[:, 2]
+    hull = isotonic_regression(slope, weights=width).x
+    size = np.abs(slope[0] * points[0, 0]) + np.cumsum(np.abs(slope) * width)
+    near = np.abs(np.cumsum((slope - hull) * width)) <= COST_ROUNDING * size
+    return hull if near.all() and np.abs(slope - hull).max() <= SLOPE_ROUNDING * np.abs(slope).max() else slope
+
+
 def _segments(
     net: pandapowerNet,
     owners: tuple[Ints, Ints, Ints],
@@ -99,10 +110,10 @@ def _segments(
             remedy = "Give power_type 'p' or 'q', and rising segments [[from, to, slope], ...] without gaps"
             findings.add_rows("net.pwl_cost", where, "points", "this is no piecewise-linear cost", remedy)
             continue
-        part, start, slope = "pq".index(kind), points[:, 0], points[:, 2]
+        part, start, slope = "pq".index(kind), points[:, 0], _without_rounding(points)
         intercept = np.append(0, np.cumsum(-np.diff(slope) * start[1:]))
         lines = np.column_stack([np.full(len(slope), 2 * unit + part), slope * sign * net.sn_mva, intercept])
-        if (np.diff(slope) < -SLOPE_ROUNDING * np.abs(slope).max()).any():
+        if (np.diff(slope) < 0).any():
             if flexible[unit, part]:
                 concave.add_rows("net.pwl_cost", where, "points", "a falling slope is non-convex", "Let slopes rise")
             lines = lines[[np.searchsorted(start[1:], sign * demand[unit, part] * net.sn_mva)]]

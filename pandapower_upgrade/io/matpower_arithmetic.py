@@ -149,7 +149,8 @@ class Arithmetic:
         while True:
             line, row = tokens.line, tokens.plain_row()
             if row is None:
-                if tokens.skip({"[": "]", "{": "}"}[opening.kind]):
+                if tokens.peek().kind in ("]", "}"):
+                    tokens.take("]" if opening.kind == "[" else "}")
                     return table
                 if tokens.peek().kind == END:
                     raise defect(tokens.source, opening.line, "the table never ends", "Check that the file is complete")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks
 import pytest
 from opf_nets import pglib, problem_of
 from pypower.api import case9, case30pwl, ppoption, runopf
@@ -155,30 +156,104 @@ def test_files_as_people_write_them(encoding):
         assert values(change(CASE).encode(encoding)) == values(CASE)
 
 
-def test_infinite_limits_and_version_1(read):
+def test_infinite_limits(read):
     assert np.isnan(read(CASE.replace("90 -90", "Inf -Inf")).ext_grid[["min_q_mvar", "max_q_mvar"]]).all(axis=None)
-    assert values(CASE.replace("function mpc", "function [baseMVA, bus, gen, branch]").replace("mpc.", "")) == values(
-        CASE
-    )
+
+
+@pytest.fixture(scope="module")
+def solved_version_1():
+    """Flows stand where version 2 has angle limits, and multipliers where it has capability curves."""
+    solved = runopf(case9(), ppoption(VERBOSE=0, OUT_ALL=0))
+    solved["gen"] = np.column_stack([solved["gen"][:, :10], [[1, 2, 3, 4]] * 3])
+    solved["branch"] = solved["branch"][:, [*range(11), *range(13, 19)]]
+    return as_text(solved)
+
+
+@pytest.mark.parametrize(
+    ("head", "prefix"),
+    [("function [baseMVA, bus, gen, branch, areas, gencost] = old", ""), ("mpc.version = '1';", "mpc."), ("", "mpc.")],
+)
+def test_a_solved_case_of_version_1(read, solved_version_1, head, prefix):
+    net = read(f"{head}\n{solved_version_1.replace('mpc.', prefix)}")
+    assert net.line[["min_angle_degree", "max_angle_degree"]].isna().all(axis=None)
+    assert pp.upgrade.opf(net).objective == pytest.approx(5296.69, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("code", "expected"),
+    [
+        ("x = [100-10 1, 100 - 10 -2 +3];", [[90, 1, 90, -2, 3]]),
+        ("x = [-2^2, 2^-1*3, 2^3^2, 1+2*3, 8/4/2, 12/sqrt(4) (1)];", [[-4, 1.5, 64, 7, 1, 6, 1]]),
+        ("x = [1 2; 3 4]; x(:, [2 1]) = x(:, 1:end) .* [1 1; 2 2] ./ 2.;", [[1, 0.5], [4, 3]]),
+        ("[~, ~, ~, ~, I, T, P] = idx_bus; x = mpc.bus(2:3, P) * sin(acos(0.6));", [[16], [72]]),
+        ("define_constants; x = [PF ANGMIN PC1 MU_PMAX COST];", [[14, 12, 11, 22, 5]]),
+        ("x = [1 5; 2 Inf]; k = find(isinf(x(:, 2)) & x(:, 1) > 1); x(k, 2) = x(k, 1);", [[1, 5], [2, 2]]),
+        ("x = [1; 2]; low = x < 2; x(low, 1) = 7;", [[7], [2]]),
+        ("x = 1; if x == 0, for k = 1:3, x(end) = f(k); end, else x = 2; end", [[2]]),
+        ("x = 1;\nif x\n x = 3;\nelse\n x = 4;\nend\nx = x + 1;", [[4]]),
+    ],
+)
+def test_arithmetic_follows_matlab(code, expected):
+    np.testing.assert_allclose(Parser(f"{CASE}{code}\nmpc.x = x;".encode(), "case.m").fields()["x"].rows, expected)
+
+
+def test_ohms_and_kilowatts_are_converted(read):
+    """pandapower has its own copy of the feeder of Baran and Wu, whose losses are 202.68 kW."""
+    source = pp.networks.case33bw()
+    ppc = {"baseMVA": 10, "gen": [[1, 0, 0, 10, -10, 1, 100, 1, 10, 0]], "gencost": []}
+    kw = 1000 * source.load.set_index("bus")[["p_mw", "q_mvar"]].reindex(source.bus.index, fill_value=0)
+    ppc["bus"] = [[k + 1, 1 if k else 3, p, q, 0, 0, 1, 1, 0, 12.66, 1, 1.1, 0.9] for k, p, q in kw.itertuples()]
+    ppc["branch"] = [
+        [r.from_bus + 1, r.to_bus + 1, r.r_ohm_per_km, r.x_ohm_per_km, *[0] * 6, int(r.in_service)]
+        for r in source.line.itertuples()
+    ]
+    conversion = """
+        define_constants;
+        ohms = (mpc.bus(1, BASE_KV) * 1e3)^2 / (mpc.baseMVA * 1e6);
+        mpc.branch(:, [BR_R BR_X]) = mpc.branch(:, [BR_R BR_X]) / ohms;
+        mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;"""
+    pp.runpp(net := read(as_text(ppc) + conversion), numba=False)
+    assert net.res_line.pl_mw.sum() == pytest.approx(0.20268, abs=1e-5)
+
+
+@pytest.mark.parametrize("digits", [2, 5])
+def test_a_cost_curve_may_be_non_convex_by_rounding_only(read, digits):
+    def with_curve(bump):
+        power = np.linspace(10, 80, 7)
+        points = np.column_stack([power, 28.1035 * power + bump * (power == 45)]).round(digits)
+        return read(CASE.replace("3 10 300 40 900 80 2100", "7 " + " ".join(map(str, points.ravel()))))
+
+    straight = read(CASE.replace("1 0 0 3 10 300 40 900 80 2100", "2 0 0 2 28.1035 0"))
+    assert pp.upgrade.opf(with_curve(0)).objective == pytest.approx(pp.upgrade.opf(straight).objective, rel=1e-4)
+    with pytest.raises(pp.upgrade.UnsupportedError, match="non-convex"):
+        pp.upgrade.opf(with_curve(2))
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("= 100;", "= 50 * 2;", "line 4: '\\*' is no plain data"),
-        ("90 30", "100-10 30", "line 8"),
-        ("90 30", "100 - 10 30", "line 8"),
+        ("= 100;", "= base(2);", "line 4: 'base' is neither data nor plain arithmetic"),
+        ("= 100;", "= sqrt(-1);", "line 4: 'sqrt' gives no real number"),
+        ("= 100;", "= 1:1e12;", "line 4: the file computes more than"),
+        ("= 100;", "= [1 2] * [3 4];", "line 4: .* works on single values"),
+        ("= 100;", "= " + "(" * 5000, "line 4: the brackets are nested"),
+        ("'2';", "'3';", "line 3: mpc.version must be"),
+        ("90 30", "90 - 30", "line 8: this row of mpc.bus has 12 values"),
         ("90 30", "90,,30", "line 8: a value is missing"),
         ("90 30", "90", "line 8: this row of mpc.bus has 12 values"),
         ("90 30", "NaN 30", "line 8, column pd"),
         ("];\nmpc.gen =", "]';\nmpc.gen =", "line 10"),
-        ("};\n", "};\nmpc.bus(:, 3) = mpc.bus(:, 3) / 1e3;", "line 36.*MATLAB code is never run"),
+        ("};\n", "};\nmpc = scale_load(2, mpc);", "line 36.*MATLAB code is never run"),
+        ("};\n", "};\nmpc.bus(5, 3) = 1;", "line 36: mpc.bus has no such row"),
+        ("};\n", "};\nmpc.bus(:, 3) = [1 2];", "line 36: the two sides differ"),
+        ("};\n", "};\nif 0", "an 'if' has no 'end'"),
         ("};\n", "};\nmpc.storage = [1 2];", "line 36: mpc.storage is not modelled"),
         ("};\n", "", "line 30: the table never ends"),
         (" 4 3 0.005", " 4 8 0.005", "line 19, column t_bus"),
         ("0.02 0.15", "0 0", "line 20, column br_x"),
         ("3 0.02 10 7 0", "4 1 0.02 10 7", "line 25: a cost above the second degree"),
     ],
+    ids=lambda text: text[:20],
 )
 def test_what_cannot_be_read_exactly_is_refused_with_its_line(read, old, new, message):
     with pytest.raises(InputError, match=message):
