@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from itertools import product
 from math import prod
@@ -20,9 +21,11 @@ class States:
     """Pieces, each of which depends on a few sites and has a state for every combination of their edits.
 
     States are numbered through, piece by piece. A piece's first state is the one with no edit.
+    A roadmap's selection has all options once for each stage, and `stage` says which of those count here.
     """
 
-    def __init__(self, options: Options, pieces: Sequence[Sequence[Site]]) -> None:
+    def __init__(self, options: Options, pieces: Sequence[Sequence[Site]], stage: int | None = None) -> None:
+        self.stage, self._options = stage, len(options)
         self.sites = [tuple(dict.fromkeys(site for site in piece if site in options.sites)) for piece in pieces]
         self.edits: list[tuple[int, ...]] = []  # of each state
         counts, pieces_of, edits_of, strides = (list[int]() for _ in range(4))
@@ -43,13 +46,22 @@ class States:
         self.start = starts(counts)
         self.piece = owners(self.start)
         self._piece, self._stride = np.array(pieces_of, dtype=np.int64), np.array(strides, dtype=np.float64)
-        self._option = options.option_of_edit[np.array(edits_of, dtype=np.int64)]
+        self._option = options.option_of_edit[np.array(edits_of, dtype=np.int64)] + (stage or 0) * len(options)
 
     def __len__(self) -> int:
         return len(self.edits)
 
+    def at(self, stage: int | None) -> States:
+        """The same states at another stage."""
+        if stage == self.stage:
+            return self
+        other = copy.copy(self)
+        other.stage, other._option = stage, self._option + ((stage or 0) - (self.stage or 0)) * self._options
+        return other
+
     def chosen(self, selected: Bools) -> Ints:
         """The state of each piece when the selected options are built."""
+        assert self.stage is not None or len(selected) <= self._options or not len(self._option), "it needs its stage"
         offsets = np.bincount(self._piece, self._stride * selected[self._option], len(self.sites))
         return self.start[:-1] + offsets.astype(np.int64)
 

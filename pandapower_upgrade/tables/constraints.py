@@ -14,6 +14,7 @@ from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.errors import Findings, bad_argument
 from pandapower_upgrade.tables import keys, schema
 from pandapower_upgrade.tables.options import Options
+from pandapower_upgrade.tables.years import given_year
 
 
 class Constraints(NamedTuple):
@@ -36,9 +37,12 @@ def create_constraint(
     return int(_store(net, [dict(coefficients.items())], upper, name)[0])
 
 
-def create_budget(net: pandapowerNet, upper: float, name: str | None = "budget") -> int:
-    """Limit the investment over all options, those created later too."""
-    return int(_store(net, [{}], upper, name, cost_coefficient=1)[0])
+def create_budget(net: pandapowerNet, upper: float, name: str | None = "budget", *, year: int | None = None) -> int:
+    """Limit the investment over all options, those created later too: in all years together, or in one `year`.
+
+    It counts prices as they are paid, without interest.
+    """
+    return int(_store(net, [{}], upper, name, cost_coefficient=1, year=given_year("year", year))[0])
 
 
 def create_requires(net: pandapowerNet, option: int, required: int, name: str | None = None) -> int:
@@ -66,7 +70,12 @@ def _distinct(options: Iterable[int]) -> list[int]:
 
 
 def _store(
-    net: pandapowerNet, rows: Sequence[Mapping[int, float]], upper: float, name: str | None, cost_coefficient: float = 0
+    net: pandapowerNet,
+    rows: Sequence[Mapping[int, float]],
+    upper: float,
+    name: str | None,
+    cost_coefficient: float = 0,
+    year: float = np.nan,
 ) -> Ints:
     options, findings = schema.table(net, "upgrade_option"), Findings()
     chosen = [option for row in rows for option in row]
@@ -88,7 +97,7 @@ def _store(
             "coefficient": values,
         }
         schema.append(net, "upgrade_coefficient", columns)
-    header = {"name": name, "upper": bound, "cost_coefficient": cost_coefficient, "key": new}
+    header = {"name": name, "upper": bound, "cost_coefficient": cost_coefficient, "key": new, "year": year}
     return schema.append(net, "upgrade_constraint", header)
 
 
@@ -111,5 +120,8 @@ def read_constraints(net: pandapowerNet, options: Options, findings: Findings) -
     live = (row >= 0) & (option >= 0)
     matrix = sparse.csr_matrix((value[live], (row[live], option[live])), shape=(len(stored), len(options)))
     matrix += sparse.csr_matrix(per_cost[:, None]) @ sparse.csr_matrix(options.cost[None, :])
-    labels = [f"constraint {k}" + (f" ({name})" if isinstance(name, str) else "") for k, name in stored.name.items()]
+    labels = [
+        f"constraint {k}" + f" ({name})" * isinstance(name, str) + f" for {year:.0f}" * (not np.isnan(year))
+        for k, name, year in zip(stored.index, stored.name, schema.numbers(stored.year).tolist(), strict=True)
+    ]
     return Constraints(labels, matrix, upper)

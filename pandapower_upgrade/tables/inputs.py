@@ -16,6 +16,7 @@ from pandapower_upgrade.tables.contingencies import Contingency, read_contingenc
 from pandapower_upgrade.tables.notes import DefaultLimits
 from pandapower_upgrade.tables.options import Options, read_options, resolve
 from pandapower_upgrade.tables.scenarios import Scenarios, read_scenarios
+from pandapower_upgrade.tables.timing import Timing
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Inputs:
     scenarios: Scenarios
     defaults: list[str]  # notes: on defaults that stand in for missing input, and on input that is unused or suspect
     contingencies: Sequence[Contingency] = ()
+    timing: Timing | None = None  # only for a roadmap; see `timing.staged`
 
 
 def read_inputs(net: pandapowerNet, *, catalogue_if_bare: bool = False) -> Inputs:

@@ -20,6 +20,7 @@ from pandapower_upgrade.arrays import Floats, Ints
 from pandapower_upgrade.errors import Findings, bad_argument, listing
 from pandapower_upgrade.tables import elements, keys, schema
 from pandapower_upgrade.tables.edits import set_cells
+from pandapower_upgrade.tables.years import as_futures, given_futures, given_years, stored_years
 
 MAX_PROFILE_COLUMNS = 1000  # per stored table; SQLite takes 2,000
 AS_IT_STANDS = "as it stands"
@@ -38,9 +39,31 @@ class Scenarios:
     names: np.ndarray
     weights: Floats
     profiles: dict[tuple[str, str], Profile]
+    years: Floats | None = None  # NaN for a scenario without one; None if that is all
+    futures: np.ndarray | None = None  # their names, likewise with None
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    def take(self, scenarios: Ints) -> Scenarios:
+        if np.array_equal(scenarios, np.arange(len(self))):
+            return self
+        profiles = {key: own._replace(values=own.values.take(scenarios, axis=1)) for key, own in self.profiles.items()}
+        years, futures = (None if values is None else values[scenarios] for values in (self.years, self.futures))
+        return Scenarios(self.names[scenarios], self.weights[scenarios], profiles, years, futures)
+
+    def periods(self) -> list[Ints]:
+        """The scenarios of each year and future."""
+        codes = [pd.factorize(values)[0] for values in (self.years, self.futures) if values is not None]
+        period = np.unique(codes, axis=1, return_inverse=True)[1].ravel() if codes else np.zeros(len(self), dtype=int)
+        return [np.flatnonzero(period == number) for number in range(period.max() + 1)]
+
+    def label(self, scenario: int) -> str:
+        """Its name in quotes, with the year and the future unless the name has them."""
+        name, year = str(self.names[scenario]), np.nan if self.years is None else self.years[scenario]
+        future = None if self.futures is None else self.futures[scenario]
+        dated = f" of {year:.0f}" * (not np.isnan(year) and f"{year:.0f}" not in name)
+        return f"'{name}'{dated}" + f" ({future})" * (future is not None and future not in name)
 
     def values(self, net: pandapowerNet, et: str, name: str) -> Floats:
         """A whole column, as rows × scenarios."""
@@ -56,14 +79,24 @@ class Scenarios:
             set_cells(net[et], name, profile.rows[given], values[given])
 
 
-def create_scenario(net: pandapowerNet, name: str, weight: float = 1.0, **tables: Any) -> int:
+def create_scenario(
+    net: pandapowerNet,
+    name: str,
+    weight: float = 1.0,
+    *,
+    year: int | None = None,
+    future: str | None = None,
+    **tables: Any,
+) -> int:
     """Add one named case, and return its index. Whatever it does not set stays as in the net.
 
     Each keyword is a table. A number sets its `scaling`: ``load=0.9, sgen=0``. A dict sets columns, for all rows or
     by element: ``ext_grid={"vm_pu": 1.03}``, ``line={"in_service": {4: False}}``.
+    With a `year`, the case sees only the measures that are built by then. `future` names the course of events that it
+    belongs to, such as "slow" or "fast".
     """
     findings, settings = Findings(), []
-    weights = _weights([weight], 1, findings)
+    weights, when = _weights([weight], 1, findings), _when(year, future, pd.RangeIndex(1), findings)
     for et, columns in tables.items():
         if not elements.check_table_name(et, findings):
             continue
@@ -79,14 +112,22 @@ def create_scenario(net: pandapowerNet, name: str, weight: float = 1.0, **tables
         element_keys = [keys.ALL] if rows is None else keys.keys_for(net, et, rows)
         cells = {"et": et, "element_key": element_keys, "column": column, "value": values[: len(element_keys)]}
         schema.append(net, "upgrade_setting", {"scenario_key": key[0], **cells})
-    return int(schema.append(net, "upgrade_scenario", {"name": [str(name)], "weight": weights, "key": key})[0])
+    return int(schema.append(net, "upgrade_scenario", {"name": [str(name)], "weight": weights, "key": key} | when)[0])
 
 
-def create_scenarios(net: pandapowerNet, profiles: Mapping[tuple[str, str], pd.DataFrame], weights: Any = None) -> Ints:
+def create_scenarios(
+    net: pandapowerNet,
+    profiles: Mapping[tuple[str, str], pd.DataFrame],
+    weights: Any = None,
+    *,
+    year: Any = None,
+    future: Any = None,
+) -> Ints:
     """Add a scenario for each row of `profiles`, and return their indices.
 
     `profiles` maps (table, column) to a DataFrame with a row per scenario and a column per element index, as
-    SimBench gives it. The row labels name the scenarios.
+    SimBench gives it. The row labels name the scenarios. `year` and `future` are as for `create_scenario`: one value,
+    or one for each row.
     """
     frames = _frames(profiles)
     findings, labels = Findings(), next(iter(frames.values())).index
@@ -100,6 +141,7 @@ def create_scenarios(net: pandapowerNet, profiles: Mapping[tuple[str, str], pd.D
     if isinstance(weights, pd.Series) and labels.is_unique and set(weights.index) == set(labels):
         weights = weights.loc[labels]
     weights = _weights(np.ones(len(labels)) if weights is None else weights, len(labels), findings)
+    when = _when(year, future, labels, findings)
     findings.raise_any()
 
     _drop_unused_profiles(net)
@@ -115,7 +157,11 @@ def create_scenarios(net: pandapowerNet, profiles: Mapping[tuple[str, str], pd.D
             name = schema.PROFILE_PREFIX + keys.new_keys(1)[0]
             net[name] = pd.DataFrame(block.T, columns=["scenario_key", *headers[part]], copy=False)
     columns = {"name": labels.map(str).to_numpy(object), "weight": weights, "key": scenario_keys}
-    return schema.append(net, "upgrade_scenario", columns)
+    return schema.append(net, "upgrade_scenario", columns | when)
+
+
+def _when(year: Any, future: Any, labels: pd.Index, findings: Findings) -> dict[str, Any]:
+    return {"year": given_years("year", year, labels, findings), "future": given_futures(future, labels, findings)}
 
 
 def _frames(profiles: Any) -> dict[tuple[str, str], pd.DataFrame]:
@@ -211,7 +257,9 @@ def read_scenarios(net: pandapowerNet, findings: Findings) -> Scenarios:
     for name in _profile_tables(net):
         _read_profile(net, name, known, names, pieces, findings)
     _read_settings(net, known, names, pieces, findings)
-    return Scenarios(names, weights, {key: _join(parts, len(stored)) for key, parts in sorted(pieces.items())})
+    profiles = {key: _join(parts, len(stored)) for key, parts in sorted(pieces.items())}
+    years, futures = stored_years(stored, where, "year", findings), as_futures(stored.future)
+    return Scenarios(names, weights, profiles, None if np.isnan(years).all() else years, futures if any(futures) else None)
 
 
 def _read_profile(
