@@ -120,7 +120,7 @@ class Schedule:
                 for stage in np.flatnonzero(years == max(years[years <= year], default=years[0])).tolist():
                     columns = stage * self.count + np.array([option, *instead])
                     row = sparse.csr_matrix((-np.ones(len(columns)), columns, [0, len(columns)]), (1, self.size))
-                    yield _rows(f"the renewal of {label} by {year}", row, -1)
+                    yield _rows(f"the deadline of {year} for renewing {label}", row, -1)
 
     def _earliest(self) -> Iterator[Rows]:
         stage, option = np.nonzero(self.too_early)
