@@ -14,7 +14,7 @@ import pandapower
 # Modules load on first use, since numba and the solvers are slow to import.
 _PUBLIC = {
     "errors": ["InputError", "SolverError", "UnsupportedError", "UpgradeError"],
-    "tables.options": ["create_linked_option", "create_option", "create_options", "list_options"],
+    "tables.options": ["create_linked_option", "create_option", "create_options", "create_renewals", "list_options"],
     "tables.catalogue": ["default_catalogue"],
     "tables.constraints": [
         "create_budget",

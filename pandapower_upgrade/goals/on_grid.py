@@ -13,6 +13,7 @@ from pandapower_upgrade.policies import verdict
 from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.search.choices import Choices
 from pandapower_upgrade.search.goal import Goal
+from pandapower_upgrade.search.staged import StagedChoices
 
 AGREEMENT = 1e-5  # a violation of this severity is more than the two power flows can differ by
 REFUTED = "pandapower's power flow finds a limit just passed, or does not converge"
@@ -21,8 +22,14 @@ REFUTED = "pandapower's power flow finds a limit just passed, or does not conver
 class GridGoal(Goal):
     def __init__(self, policy: Policy) -> None:
         assert policy.progress is not None
-        super().__init__(policy.study.options, policy.study.constraints, policy.progress)
-        self.policy, self.study = policy, policy.study
+        self.policy, self.study, self.schedule = policy, policy.study, policy.study.schedule
+        if self.schedule is None:
+            super().__init__(self.study.options, self.study.constraints, policy.progress)
+        else:
+            super().__init__(self.schedule.columns, self.schedule.constraints, policy.progress)
+
+    def choices(self) -> Choices:
+        return super().choices() if self.schedule is None else StagedChoices(self.schedule)
 
     def broken_constraint(self, selected: Bools) -> str | None:
         broken = self.constraints.broken(selected)

@@ -39,6 +39,8 @@ class Operation:
     def __init__(self, operator: Operator) -> None:
         self.operator, self.study = operator, operator.study
         weights = self.study.scenarios.weights
+        if (schedule := self.study.schedule) is not None:
+            weights = weights * schedule.stages.weights(schedule.timing.interest)[schedule.timing.stage_of_scenario]
         self.weights = np.pad(weights, (0, len(self.study.cases) - len(weights)))  # an outage must only be survived
 
     def programme(self, formulation: Formulation, case: int) -> Programme:

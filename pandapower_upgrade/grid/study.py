@@ -16,6 +16,7 @@ from pandapower_upgrade.grid.monitors import Monitors
 from pandapower_upgrade.grid.outage import that_can_happen
 from pandapower_upgrade.grid.series import split
 from pandapower_upgrade.grid.sources import check_set_points, check_supply
+from pandapower_upgrade.grid.staging import by_stage
 from pandapower_upgrade.grid.unsupported import refuse_unsupported
 from pandapower_upgrade.grid.variant import LOADS, build_variant
 from pandapower_upgrade.tables.contingencies import Contingency
@@ -24,6 +25,7 @@ from pandapower_upgrade.tables.expansion import expand, narrowed
 from pandapower_upgrade.tables.inputs import Inputs
 from pandapower_upgrade.tables.notes import Unused
 from pandapower_upgrade.tables.scenarios import Scenarios
+from pandapower_upgrade.tables.schedule import Schedule
 
 MAX_VARIANTS = 5_000
 GENERATORS = ("gen", "sgen", "asymmetric_sgen", "storage")
@@ -46,8 +48,13 @@ class Study:
             findings.raise_any(UnsupportedError)
         self.intact = [build_variant(model, self.options, c, series, self.monitors) for c in cells]
         check_supply(self.intact, variant_of_scenario, self.scenarios.names)
+        dead_units = self._dead_units()
+        self.schedule = None if inputs.timing is None else Schedule(self.options, self.constraints, inputs.timing)
+        if inputs.timing is not None:
+            stage_of = inputs.timing.stage_of_scenario
+            self.intact, variant_of_scenario = by_stage(self.intact, variant_of_scenario, stage_of, series)
         self.contingencies = that_can_happen(self.intact, inputs.contingencies)
-        self.notes = [*inputs.defaults, *self._dead_units(), *self._idle_outages()]
+        self.notes = [*inputs.defaults, *dead_units, *self._idle_outages()]
         self.case_table, self.variants = list_cases(
             self.scenarios.weights, variant_of_scenario, self.intact, self.contingencies
         )
@@ -62,7 +69,15 @@ class Study:
     @property
     def nothing(self) -> Bools:
         """The selection that builds no option."""
-        return np.zeros(len(self.options), dtype=bool)
+        return np.zeros(len(self.options) if self.schedule is None else self.schedule.size, dtype=bool)
+
+    def stage_of(self, case: int) -> int | None:
+        """None unless this is a roadmap."""
+        return self.intact[self.variant_of[self.scenario_of(case)]].branch_states.stage
+
+    def in_place(self, case: int, selected: Bools) -> Bools:
+        """Which of `options` a selection has built in one case. A roadmap's selection has them once for each stage."""
+        return selected if self.schedule is None else self.schedule.in_place(selected)[self.stage_of(case)]
 
     @property
     def cases(self) -> Ints:
@@ -87,7 +102,7 @@ class Study:
     def net_in(self, case: int, selected: Bools) -> pandapowerNet:
         """A fresh pandapower net with the selected options built, in one case."""
         net = scratch_copy(self.net)
-        apply_edits(net, self.options.edits_of(selected))
+        apply_edits(net, self.options.edits_of(self.in_place(case, selected)))
         self.scenarios.apply(net, self.scenario_of(case))
         if outage := self.contingency_of(case):
             outage.apply(net)

@@ -66,7 +66,9 @@ class Effects:
         now, upper = states.chosen(selected), Limits.of(self.study, case, selected).upper[monitors]
         after = np.full((len(monitors), len(selected)), np.nan)
         new = self._single_changes(flow, selected)
-        wanted = self.choices.allowed[: len(selected)] | selected
+        wanted = np.zeros(len(selected), dtype=bool)
+        wanted[self.study.in_place(case, np.arange(len(selected)))] = True  # of a roadmap, only this case's stage
+        wanted &= self.choices.allowed[: len(selected)] | selected
         quick = np.flatnonzero(wanted & (new >= 0))
         quick = quick[np.argsort(new[quick], kind="stable")]
 
@@ -100,7 +102,7 @@ class Effects:
         """For each option whose toggling changes one branch and cuts nothing off, that branch's new state; or -1."""
         variant, count = flow.variant, len(selected)
         piece, stride = variant.branch_states.reach(count)
-        simple = (piece >= 0) & (np.bincount(self.study.options.option_of_edit, minlength=count) == 1)
+        simple = (piece >= 0) & (np.bincount(self.choices.options.option_of_edit, minlength=count) == 1)
         simple &= variant.unit_states.reach(count)[0] == -1
         rival, options = self.choices.rivals(selected), np.flatnonzero(simple)
         options = options[(rival[options] < 0) | simple[rival[options]]]

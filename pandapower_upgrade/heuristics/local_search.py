@@ -53,7 +53,7 @@ class LocalSearch(Step):
         """From the net as it is or, failing that, from the dearest option on every element."""
         if self.repair(self.study.nothing, free_steps=3) is None and self.goal.policy.is_fast:
             everything = self.study.nothing
-            for option in np.argsort(self.study.options.cost, kind="stable").tolist():
+            for option in np.argsort(self.goal.options.cost, kind="stable").tolist():
                 everything = self.choices.toggled(everything, option)
             self.repair(everything, free_steps=REPAIR_STEPS // 2)
         # A free step can leap from a near miss to a dearer plan far away.
@@ -80,7 +80,7 @@ class LocalSearch(Step):
 
     def _search_near(self, centre: Bools, removals: int) -> None:
         rows = self.effects.estimates(centre, self.goal.active[-4 * WORST_CASES :], near=True)
-        cheaper = Cut.scaled(self.study.options.cost, self.goal.best_cost * (1 - 1e-4))
+        cheaper = Cut.scaled(self.goal.options.cost, self.goal.best_cost * (1 - 1e-4))
         learnt = list[Cut]()
         for _ in range(6):
             found = follow(self.master, [*rows, *learnt, cheaper, self._keeping(centre, removals)], GAP, CORE_SIZE)
@@ -96,7 +96,7 @@ class LocalSearch(Step):
 
     def prune(self, plan: Bools) -> Bools:
         """Give up each measure that is not needed, or trade it for a cheaper one on the same element."""
-        cost = self.study.options.cost
+        cost = self.goal.options.cost
         for option in sorted(np.flatnonzero(plan).tolist(), key=lambda option: -cost[option]):
             rivals = np.flatnonzero(self.choices.neighbours(np.arange(len(self.choices)) == option)[: len(plan)])
             for other in [option, *sorted(rivals[cost[rivals] < cost[option]].tolist(), key=cost.__getitem__)]:
@@ -111,8 +111,8 @@ class LocalSearch(Step):
 
         An option's gain is measured again only when it reaches the head of the queue.
         """
-        goal, broken = self.goal, self.study.constraints.broken
-        floor = 1e-3 * self.study.options.cost.mean() + 1e-12 if len(selected) else 1.0
+        goal, broken = self.goal, self.goal.constraints.broken
+        floor = 1e-3 * self.goal.options.cost.mean() + 1e-12 if len(selected) else 1.0
         severity, step = goal.severity(selected), 0
         queue = [(-np.inf, option, -1) for option in np.flatnonzero(~selected).tolist() if option != banned]
         while queue and severity > 0 and max_runs > 0 and self.progress.remaining_s:

@@ -49,17 +49,19 @@ class TakeSuggestions(Step):
 
     def __init__(self, search: Search, policy: Policy) -> None:
         super().__init__(search)
-        self.plugins, self.net, self._asked_at = policy.plugins, policy.study.net, np.nan
+        self.plugins, self.study, self._asked_at = policy.plugins, policy.study, np.nan
 
     def run(self) -> None:
-        options = self.goal.options
+        options, schedule = self.study.options, self.study.schedule
         while self.plugins.has("upgrade_suggest") and self._asked_at != self.goal.best_cost:
             self._asked_at, best = self.goal.best_cost, self.goal.best
+            best = best if best is None or schedule is None else schedule.in_place(best)[-1]
             chosen = None if best is None else options.index[best].tolist()
-            for plans in self.plugins.call("upgrade_suggest", options=tabulate(self.net, options), best=chosen):
+            for plans in self.plugins.call("upgrade_suggest", options=tabulate(self.study.net, options), best=chosen):
                 for plan in plans:
-                    selected = options.index.isin(plan)
-                    if selected.sum() != len(set(plan)) or not self.choices.compatible(selected):
+                    known = options.index.isin(plan)
+                    selected = known if schedule is None else schedule.at_once(known)
+                    if known.sum() != len(set(plan)) or not self.choices.compatible(selected):
                         problem = "an unknown option, or two options on one element"
                         raise SolverError(f"A plugin's upgrade_suggest returned {plan}, which has {problem}.")
                     self.goal.test(selected)

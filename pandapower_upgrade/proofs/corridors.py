@@ -23,7 +23,11 @@ class Corridors(NamedTuple):
     @classmethod
     def of(cls, variant: Variant, groups: list[list[int]], options: Options) -> Corridors:
         of_branches, corridor_states, branch_states = variant.branch_states, list[int](), list[int]()
-        states = States(options, [[site for branch in group for site in of_branches.sites[branch]] for group in groups])
+        states = States(
+            options,
+            [[site for branch in group for site in of_branches.sites[branch]] for group in groups],
+            of_branches.stage,
+        )
         start, branch_start = states.start.tolist(), of_branches.start.tolist()
         for corridor, group in enumerate(groups):
             own = range(start[corridor], start[corridor + 1])

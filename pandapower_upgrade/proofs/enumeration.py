@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Callable, Iterator
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
@@ -20,13 +22,13 @@ def count_cheaper(choices: Choices, cost: float) -> float:
     options = choices.options
     step = cost / BUCKETS if 0 < cost < np.inf else np.inf
     ways, firsts = np.zeros(BUCKETS), np.unique(options.option_of_edit, return_index=True)[1]
-    ways[0] = 1
+    ways[0], price = 1, choices.implies @ options.cost
     counted = np.zeros(len(options.edits), dtype=bool)
     counted[firsts] = choices.allowed[options.option_of_edit[firsts]]
     for edits in options.sites.values():
         before = ways.copy()
         for edit in filter(counted.__getitem__, edits):
-            if (shift := int(options.cost[options.edits[edit].option] / step + 0.5)) < BUCKETS:
+            if (shift := int(price[options.edits[edit].option] / step + 0.5)) < BUCKETS:
                 ways[shift:] += before[: BUCKETS - shift]
         if ways.sum() > 1e15:
             return np.inf
@@ -34,13 +36,15 @@ def count_cheaper(choices: Choices, cost: float) -> float:
 
 
 def by_cost(choices: Choices) -> Iterator[tuple[float, Bools]]:
-    """Every selection of allowed options that edits no row twice, cheapest first."""
-    options = choices.options
-    order = [o for o in np.argsort(options.cost, kind="stable").tolist() if choices.allowed[o]]
-    cost, sites = options.cost[order].tolist(), [0] * len(options)
+    """Every selection of allowed options that edits no row twice, cheapest first. An option brings what it implies."""
+    options, price = choices.options, choices.implies @ choices.options.cost
+    order = [o for o in np.argsort(price, kind="stable").tolist() if choices.allowed[o]]
+    cost, sites = price[order].tolist(), [0] * len(options)
+    implied = np.split(choices.implies.indices, choices.implies.indptr[1:-1])
     for number, edits in enumerate(options.sites.values()):
         for edit in edits:
             sites[options.edits[edit].option] |= 1 << number
+    sites = [reduce(or_, map(sites.__getitem__, own.tolist()), 0) for own in implied]
     yield 0.0, np.zeros(len(options), dtype=bool)
     # An entry is a sound selection and one more option, later in the order. Its successors move that option on, or
     # keep it and add the next.
@@ -56,7 +60,7 @@ def by_cost(choices: Choices) -> Iterator[tuple[float, Bools]]:
                 )
         if fits:
             selected = np.zeros(len(options), dtype=bool)
-            selected[[*head, order[last]]] = True
+            selected[np.concatenate([implied[option] for option in (*head, order[last])])] = True
             yield total, selected
 
 

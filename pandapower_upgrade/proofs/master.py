@@ -54,7 +54,7 @@ class Tighten(Step):
             if not self.master.blocks and (relaxed := self._probe(relaxed, cutoff, survivors)) is None:
                 return
             self._room = room = cutoff - relaxed.bound
-            self.choices.forbid(relaxed.extra_cost > room)
+            self.choices.forbid(self.choices.with_sequels(relaxed.extra_cost) > room)
             for step in self.search.steps:
                 step.tighten(relaxed.extra_cost / room, survivors)
 

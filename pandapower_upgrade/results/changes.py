@@ -17,6 +17,7 @@ from pandapower_upgrade.tables.catalogue import with_standard_types
 from pandapower_upgrade.tables.controllers import CONTROLLER
 from pandapower_upgrade.tables.edits import Edit, apply_edits, check_changes
 from pandapower_upgrade.tables.options import Options, read_options
+from pandapower_upgrade.tables.renewals import replaces
 
 
 class Change(NamedTuple):
@@ -104,6 +105,7 @@ def build(net: pandapowerNet, changes: Sequence[Change]) -> None:
     """Write the changes into the net."""
     types = with_standard_types(net).std_types
     _drop_spent_options(net, changes)
+    _drop_renewals(net, changes)
     new: dict[str, dict[int, Mapping[str, Any]]] = defaultdict(dict)
     for change in changes:
         if isinstance(change, NewRow):
@@ -137,8 +139,20 @@ def _drop_spent_options(net: pandapowerNet, changes: Sequence[Change]) -> None:
         for edit in options.edits
         if (edit.option in adding or edit.et == "switch") and _identity(_change(net, edit)) in touched
     }
+    _drop(net, options.index[sorted(spent)])
+
+
+def _drop_renewals(net: pandapowerNet, changes: Sequence[Change]) -> None:
+    """Those of the elements that are new after these changes."""
+    if schema.table(net, "upgrade_option").renew_by.notna().any():
+        options = read_options(net, Findings())
+        new = {change[:2] for change in changes if not change.values or replaces(change.values)}
+        _drop(net, options.index[[e.option for e in options.edits if not e.changes and _change(net, e)[:2] in new]])
+
+
+def _drop(net: pandapowerNet, options: pd.Index) -> None:
     stored, edits = schema.table(net, "upgrade_option"), schema.table(net, "upgrade_edit")
-    net["upgrade_option"] = stored = stored.drop(options.index[sorted(spent)])
+    net["upgrade_option"] = stored = stored.drop(options)
     net["upgrade_edit"] = edits[edits.option_key.isin(stored.key)]
 
 

@@ -18,6 +18,7 @@ from pandapower_upgrade.policies.verdict import Verdict
 from pandapower_upgrade.results.changes import changes_of
 from pandapower_upgrade.results.fingerprint import fingerprint
 from pandapower_upgrade.results.plan import Plan
+from pandapower_upgrade.results.roadmap import dated_measures, roadmap_of
 from pandapower_upgrade.search.loop import Search
 from pandapower_upgrade.tables.options import Options, tabulate
 from pandapower_upgrade.wording import amount, counted
@@ -36,9 +37,7 @@ class Miss(NamedTuple):
 def with_plan(search: Search, goal: GridGoal, selected: Bools, reasons: dict[int, str]) -> Plan:
     study, closed = goal.study, goal.progress.closed
     open_end = "" if closed else f" {_why_open(search)}, so a cheaper plan may exist."
-    plan = replace(
-        _plan(goal, selected, reasons, verdict.NONE), _changes=changes_of(study.net, study.options, selected)
-    )
+    plan = _with_changes(_plan(goal, selected, reasons, verdict.NONE), study, selected)
     if not goal.policy.operator.verifies:
         message = "The relaxation accepts this selection. No power flow has checked it, so it is a bound, not a plan."
         return replace(plan, status="bound", message=message + open_end)
@@ -54,6 +53,8 @@ def with_plan(search: Search, goal: GridGoal, selected: Bools, reasons: dict[int
 def limits_hold(study: Study) -> str:
     count = len(study.scenarios)
     message = f"All limits hold in {f'the {count:,} scenarios' if count > 1 else 'the scenario'}"
+    if study.schedule is not None:
+        message += f" of {listing(dict.fromkeys(study.schedule.stages.years.tolist()))}"
     message += f", also after each of {len(study.contingencies):,} outages" * bool(study.contingencies)
     return message + ", by AC power flow."
 
@@ -71,13 +72,20 @@ def without_plan(search: Search, goal: GridGoal, miss: Miss, partial: bool) -> P
         message += f" In {miss.name}, {'; '.join(clauses)}."
     if study.constraints.labels:
         message += f" The choice is restricted by {listing(study.constraints.labels)}."
-    return replace(
+    plan = replace(
         _plan(goal, search.rules.first() if proved and not partial else miss.selected, {}, violations),
         status="infeasible" if proved else "unknown",
         message=message,
         partial=partial,
-        _changes=changes_of(study.net, study.options, miss.selected) if partial else [],
     )
+    return _with_changes(plan, study, miss.selected if partial else study.nothing)
+
+
+def _with_changes(plan: Plan, study: Study, selected: Bools) -> Plan:
+    if study.schedule is None:
+        return replace(plan, _changes=changes_of(study.net, study.options, selected))
+    roadmap = roadmap_of(study.net, study.schedule, selected)
+    return replace(plan, _changes=roadmap.certain, _roadmap=roadmap)
 
 
 def _plan(goal: GridGoal, selected: Bools, reasons: dict[int, str], violations: verdict.Violations) -> Plan:
@@ -115,10 +123,15 @@ def option_results(net: pandapowerNet, options: Options, plan: Plan) -> pd.DataF
     """`net.res_upgrade_option`. Only a plan that works marks options as selected."""
     results = tabulate(net, options).drop(columns="name")
     results["selected"] = results.index.isin(plan.selected.index) & (plan.cost is not None)
+    if "year" in plan.selected:  # the earliest, if futures differ
+        years = plan.selected.year.groupby(level=0).min().reindex(results.index)
+        results["year"] = years.where(results.selected).astype("Int64")
     return results
 
 
 def measures(study: Study, selected: Bools, reasons: dict[int, str]) -> pd.DataFrame:
+    if study.schedule is not None:
+        return dated_measures(study.net, study.schedule, selected, reasons)
     frame = tabulate(study.net, study.options.subset(selected))
     return frame.assign(
         reason=pd.Series([reasons.get(o, "") for o in np.flatnonzero(selected).tolist()], frame.index, object)

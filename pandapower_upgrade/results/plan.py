@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -15,6 +15,7 @@ from pandapower_upgrade.io.writing import write_atomically
 from pandapower_upgrade.results import changes, summary
 from pandapower_upgrade.results.changes import Change
 from pandapower_upgrade.results.fingerprint import fingerprint
+from pandapower_upgrade.results.roadmap import Roadmap
 from pandapower_upgrade.results.summary import amount
 
 
@@ -26,7 +27,7 @@ class Plan:
     investment_cost: float | None  # None unless the plan works
     operating_cost: float | None
     lower_bound: float | None  # no plan that works costs less; inf if none exists
-    selected: pd.DataFrame  # by option: name, et, element, changes, cost, reason
+    selected: pd.DataFrame  # by option: name, et, element, changes, cost, reason; year and present_value in a roadmap
     violations: pd.DataFrame  # scenario, et, element, kind, value, limit
     history: pd.DataFrame  # time_s, round, lower_bound, cost
     message: str  # what the status means for this net
@@ -36,6 +37,7 @@ class Plan:
     settings: dict[str, Any] = field(default_factory=dict)  # policy name, objective, method, gap, time_limit_s
     partial: bool = False  # no plan works, and `selected` leaves the least violation
     claimed_cost: float | None = None  # what an approximate model takes the selection to cost
+    _roadmap: Roadmap | None = None  # where the scenarios have years
 
     @property
     def cost(self) -> float | None:
@@ -47,12 +49,36 @@ class Plan:
         """The share of the cost that a better plan could save at most."""
         return None if self.cost is None or self.lower_bound is None else relative_gap(self.lower_bound, self.cost)
 
-    def apply(self, net: pandapowerNet) -> None:
-        """Build the selected options into the net that the plan was made for, or into a copy of it."""
+    def apply(self, net: pandapowerNet, until: int | None = None, future: str | None = None) -> None:
+        """Build the selected options into the net that the plan was made for, or into a copy of it.
+
+        Of a roadmap it builds the measures up to the year `until`, in one `future`. The net may have earlier years
+        built in already.
+        """
         if not (self._works or self.partial):
             raise bad_argument("plan", f"has the status {self.status}", "Only a plan that works can be applied")
-        self._check_net(net)
-        changes.build(net, self._changes)
+        if self._roadmap is not None:
+            due = self._due(net, self._roadmap, self._roadmap.stage(until, future))
+        elif until is not None or future is not None:
+            name = "future" if until is None else "until"
+            raise bad_argument(
+                name, "this plan has no years", "Leave it out, or give the scenarios years and plan again"
+            )
+        else:
+            self._check_net(net)
+            due = self._changes
+        changes.build(net, due)
+
+    def _due(self, net: pandapowerNet, roadmap: Roadmap, stage: int | None) -> list[Change]:
+        """What this net still lacks at a stage."""
+        due = [] if stage is None else roadmap.changes[stage]
+        done = roadmap.reached(net, stage) if stage is not None and isinstance(net, pandapowerNet) else None
+        if done is None:
+            replace(self, _changes=due)._check_net(net)
+            return due
+        due = [change for change in due if change not in roadmap.changes[done]]
+        replace(self, _changes=due, _fingerprint=roadmap.fingerprints[done])._check_net(net)
+        return due
 
     def save(self, path: PathLike) -> None:
         """Write the plan as JSON. `load_plan` reads it."""
@@ -67,7 +93,8 @@ class Plan:
     def _check_net(self, net: pandapowerNet) -> None:
         if not isinstance(net, pandapowerNet):
             raise bad_argument("net", f"is a {type(net).__name__}", "Pass a pandapower net")
-        if self._changes and all(changes.is_built(net, change) for change in self._changes):
+        visible = [change for change in self._changes if change.values]  # a renewal leaves no trace
+        if visible and all(changes.is_built(net, change) for change in visible):
             raise bad_argument("net", "has this plan built in already", "Use the net as it was before")
         if fingerprint(net) != self._fingerprint or not changes.finds_its_rows(net, self._changes):
             raise bad_argument("net", "is not the grid that this plan was made for", "Plan this net again")
@@ -79,6 +106,8 @@ class Plan:
             return f"Partial: {measures} for {amount(self.selected.cost.sum())}. Limits still break"
         if self.status == "bound":
             return f"Bound only: {measures} for {amount(self.selected.cost.sum())}, not verified"
+        if self._roadmap is not None and self.cost is not None:
+            return f"{self.status.capitalize()}: {self._roadmap.headline(self.selected, self.cost)}"
         return self.status.capitalize() + ("" if self.cost is None else f": {measures} for {amount(self.cost)}")
 
     def _proof(self) -> str:
@@ -108,7 +137,8 @@ class Plan:
             )
         tables = []
         if len(chosen := self.selected):
-            cells = {
+            cells = {name: chosen[name].fillna("all").map(str) for name in ("year", "future") if name in chosen}
+            cells |= {
                 "option": chosen.index.map(str),
                 "element": chosen.et + " " + chosen.element.map(str),
                 "name": chosen.name.fillna(""),
@@ -118,6 +148,8 @@ class Plan:
             shown = pd.DataFrame({name: list(texts) for name, texts in cells.items() if any(texts)})
             reasons = list(chosen.reason) if any(chosen.reason) else None
             tables.append(summary.Table(self._selection_title(), shown, reasons, ("option", "cost")))
+            if self._roadmap is not None and (self._works or self.partial):
+                tables.append(self._roadmap.table(chosen))
         if len(self.violations):
             whose = "the partial plan still" if self.partial else "the least violating selection"
             tables.append(summary.worst_violations(self.violations, f"Limits that {whose} breaks"))

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools
 from pandapower_upgrade.errors import bad_argument, listing
 from pandapower_upgrade.results import summary
-from pandapower_upgrade.results.changes import Change, changes_of
+from pandapower_upgrade.results.changes import Change, build, changes_of, is_built
+from pandapower_upgrade.results.fingerprint import BUILD, fingerprint
+from pandapower_upgrade.tables.controllers import CONTROLLER
+from pandapower_upgrade.tables.edits import view
 from pandapower_upgrade.tables.elements import suggestion
 from pandapower_upgrade.tables.options import tabulate
 from pandapower_upgrade.tables.schedule import Schedule
@@ -24,6 +29,7 @@ class Roadmap(NamedTuple):
     interest: float
     upgrade_again: bool
     changes: list[list[Change]]  # by stage: all that is in place then, as changes to the net of today
+    fingerprints: Sequence[str] = ()  # of the net at each stage
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -48,6 +54,25 @@ class Roadmap(NamedTuple):
             raise bad_argument("future", f"what to build after {first} depends on it", remedy)
         return max((n for n in reached if future is None or self.stages[n].future in (None, future)), default=None)
 
+    def with_fingerprints(self, net: pandapowerNet) -> Roadmap:
+        found = []
+        for own in self.changes:
+            built = view(net)
+            built.update({et: net[et].copy() for et in (*BUILD, *(change.et for change in own))})
+            built["std_types"] = {et: dict(types) for et, types in net.std_types.items()}
+            build(built, [change for change in own if change.et != CONTROLLER])
+            found.append(fingerprint(built))
+        return self._replace(fingerprints=found)
+
+    def reached(self, net: pandapowerNet, stage: int) -> int | None:
+        """The last stage on the way to this one that the net has built in already."""
+        known, on_the_way = fingerprint(net), np.flatnonzero(self.stages.leads_to[: len(self.fingerprints), stage])
+        for before in on_the_way[::-1].tolist():
+            own = [change for change in self.changes[before] if change.values]
+            if own and self.fingerprints[before] == known and all(is_built(net, change) for change in own):
+                return before
+        return None
+
     def stage_of(self, measures: pd.DataFrame) -> np.ndarray:
         """Of each row of `Plan.selected`."""
         number = {stage[:2]: n for n, stage in enumerate(self.stages)}
@@ -59,7 +84,9 @@ class Roadmap(NamedTuple):
         stage, count = self.stage_of(measures), len(self.stages)
         cost = np.bincount(stage, measures.cost, count).astype(float)
         return pd.DataFrame(list(self.stages)).assign(
-            measures=np.bincount(stage, minlength=count), cost=cost, present_value=cost * self.stages.discount(self.interest)
+            measures=np.bincount(stage, minlength=count),
+            cost=cost,
+            present_value=cost * self.stages.discount(self.interest),
         )
 
     def present_value(self, measures: pd.DataFrame) -> float:
@@ -84,12 +111,12 @@ class Roadmap(NamedTuple):
         return summary.Table(title, pd.DataFrame(cells), None, ("probability", "measures", "cost", "present value"))
 
 
-def roadmap_of(net: Any, schedule: Schedule, selected: Bools) -> Roadmap:
+def roadmap_of(net: pandapowerNet, schedule: Schedule, selected: Bools) -> Roadmap:
     changes = [changes_of(net, schedule.offered, there) for there in schedule.in_place(selected)]
     return Roadmap(schedule.stages, schedule.timing.interest, schedule.timing.upgrade_again, changes)
 
 
-def dated_measures(net: Any, schedule: Schedule, selected: Bools, reasons: dict[int, str]) -> pd.DataFrame:
+def dated_measures(net: pandapowerNet, schedule: Schedule, selected: Bools, reasons: dict[int, str]) -> pd.DataFrame:
     """`Plan.selected`, in the order of the stages. An option that several futures build has a row for each."""
     built, stages = schedule.built(selected), schedule.stages
     (stage, option), ever = np.nonzero(built), built.any(axis=0)

@@ -21,6 +21,7 @@ class States(Pieces, Protocol):
 
     sites: list[tuple[Any, ...]]
     edits: list[tuple[int, ...]]
+    stage: int | None
 
 
 class Choices:
@@ -37,6 +38,8 @@ class Choices:
         self._site_of_edit = np.zeros(len(options.edits), dtype=np.int64)
         for number, edits in enumerate(options.sites.values()):
             self._site_of_edit[edits] = number
+        # Only a roadmap has more: the options that each needs at later stages, and the rows that join an element's.
+        self.implies, self.ties = sparse.eye(len(options), format="csr"), sparse.csr_matrix((0, len(options)))
         self._first_of: dict[tuple[Any, ...], int] = {}
         self._build_links()
 
@@ -115,6 +118,10 @@ class Choices:
         price = price / np.bincount(self.by_site.indices, minlength=len(self)).clip(1)
         price += self._terms[len(self.keep) :].T @ price[self._totals[len(self.keep) :]]
         return price[columns] / np.bincount(columns)[columns]
+
+    def with_sequels(self, price: Floats) -> Floats:
+        """For each column, its price and that of all that it implies."""
+        return np.append(self.implies @ price[: len(self.options)], price[len(self.options) :])
 
     def combinations(self, columns: Bools) -> Bools:
         """These columns, and the combinations that they are part of."""

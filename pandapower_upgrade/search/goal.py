@@ -29,9 +29,12 @@ class Goal(ABC):
         self.best_cost = np.inf
         self.tried: dict[bytes, bool] = {}  # whether each selection is a plan, by `key`
 
+    def choices(self) -> Choices:
+        return Choices(self.options)
+
     def state(self) -> tuple[Master, Rules]:
         """A master without cuts, and the rules on its columns."""
-        master = Master(Choices(self.options), self.constraints, self.progress)
+        master = Master(self.choices(), self.constraints, self.progress)
         return master, Rules(master)
 
     def investment(self, selected: Bools) -> float:

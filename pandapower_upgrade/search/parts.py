@@ -32,7 +32,10 @@ def parts_of_columns(choices: Choices, columns: Ints, part_of_state: Ints) -> In
     """Parts that a linked option joins are one. Part -1, and columns of no state, become the top, which is 0."""
     names, part = np.unique(np.append(-1, part_of_state), return_inverse=True)
     member = sparse.csr_matrix((np.ones(len(columns)), (part[1:], columns)), (len(names), len(choices)))
-    touches = sparse.vstack([member, abs(choices.links)]) @ sparse.diags(1.0 * (np.arange(len(choices)) != choices.one))
+    ties = abs(choices.ties) @ sparse.eye(len(choices.options), len(choices))
+    touches = sparse.vstack([member, abs(choices.links), ties]) @ sparse.diags(
+        1.0 * (np.arange(len(choices)) != choices.one)
+    )
     touches.eliminate_zeros()
     labels = connected_components(sparse.bmat([[None, touches], [touches.T, None]]), directed=False)[1]
     labels = np.where(np.isin(labels, labels[: len(names)]), labels, 0)[-len(choices) :]

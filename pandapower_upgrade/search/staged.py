@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,8 @@ from pandapower_upgrade.search.choices import Choices, States
 from pandapower_upgrade.tables.schedule import Schedule, site_at
 
 
-class _Copies(NamedTuple):
+@dataclass
+class _Copies:
     """States, in terms of one stage's columns."""
 
     start: Ints
@@ -46,9 +48,6 @@ class StagedChoices(Choices):
             usable[:count] &= ~lost
             usable = super().without(~usable)
         return usable
-
-    def with_sequels(self, price: Floats) -> Floats:
-        return np.append(self.implies @ price[: len(self.options)], price[len(self.options) :])
 
     def shares(self, price: Floats, columns: Ints) -> Floats:
         """The columns are those of one stage, so they may bear the prices of the later ones too."""

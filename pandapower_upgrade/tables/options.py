@@ -18,8 +18,11 @@ from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.errors import Findings, bad_argument, listing
 from pandapower_upgrade.tables import controllers, keys, schema, wiring
 from pandapower_upgrade.tables.edits import Edit, check_changes, check_editable, describe, spell_out
+from pandapower_upgrade.tables.elements import RATED, suggestion
+from pandapower_upgrade.tables.years import given_year, given_years
 
 COST_RULE = "must be a finite number of at least 0"
+RENEWAL = "renewed like for like"
 NEW = "new"  # in place of an element's key: the option adds the row
 # What a list of options shows of a new row, beside its buses
 _MAIN_CELLS = ("length_km", "std_type", "parallel", "vn_kv", "sn_mva", "max_i_ka", "q_mvar", "closed")
@@ -32,6 +35,8 @@ class Offer(NamedTuple):
     cost: Any
     edits: Sequence[tuple[str, Any, Mapping[str, Any]]]
     kind: str | None = None  # of the price list's row that it comes from
+    earliest_year: float = np.nan
+    renew_by: float = np.nan  # only for a renewal, whose one edit has no changes
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,8 @@ class Options:
         """The edits on offer for each (table, row). At most one of them is chosen."""
         sites = defaultdict(list)
         for position, edit in enumerate(self.edits):
-            sites[edit.et, edit.row].append(position)
+            if edit.values:  # a renewal has none
+                sites[edit.et, edit.row].append(position)
         return dict(sites)
 
     def subset(self, selected: Bools) -> Options:
@@ -68,21 +74,37 @@ class Options:
         return Options(self.index[selected], names, self.cost[selected], edits, kinds, stated)
 
     def edits_of(self, selected: Bools) -> list[Edit]:
+        assert len(selected) == len(self), "of a roadmap's selection, take one stage"
         return [self.edits[position] for position in np.flatnonzero(selected[self.option_of_edit])]
 
 
 def create_option(
-    net: pandapowerNet, et: str, element: int | None, cost: float, name: str | None = None, **changes: Any
+    net: pandapowerNet,
+    et: str,
+    element: int | None,
+    cost: float,
+    name: str | None = None,
+    *,
+    earliest_year: int | None = None,
+    **changes: Any,
 ) -> int:
     """Offer to set `changes` on row `element` of table `et`, for `cost`, and return the option's index.
 
     At most one option per row is chosen. Example: ``create_option(net, "line", 7, cost=120_000, parallel=2)``.
+    A roadmap does not build it before its `earliest_year`.
     """
-    return int(store(net, [Offer(name, cost, [(et, element, changes)])])[0])
+    return create_linked_option(net, [(et, element, changes)], cost, name, earliest_year=earliest_year)
 
 
 def create_options(
-    net: pandapowerNet, et: str, elements: Iterable[int], cost: Any, name: Any = None, **changes: Any
+    net: pandapowerNet,
+    et: str,
+    elements: Iterable[int],
+    cost: Any,
+    name: Any = None,
+    *,
+    earliest_year: Any = None,
+    **changes: Any,
 ) -> Ints:
     """One option for each of `elements`. Every value is a scalar or a sequence with one entry per element."""
     if not pd.api.types.is_list_like(elements):
@@ -91,23 +113,52 @@ def create_options(
     findings = Findings()
     costs, names = (_spread(label, value, elements, findings) for label, value in (("cost", cost), ("name", name)))
     columns = {label: _spread(label, value, elements, findings) for label, value in changes.items()}
+    years = given_years("earliest_year", earliest_year, pd.Index(elements), findings)
     findings.raise_any()
     offers = [
-        Offer(names[k], costs[k], [(et, element, {label: values[k] for label, values in columns.items()})])
+        Offer(
+            names[k],
+            costs[k],
+            [(et, element, {label: values[k] for label, values in columns.items()})],
+            earliest_year=years[k],
+        )
         for k, element in enumerate(elements)
     ]
     return store(net, offers)
 
 
 def create_linked_option(
-    net: pandapowerNet, edits: Iterable[tuple[str, int | None, Mapping[str, Any]]], cost: float, name: str | None = None
+    net: pandapowerNet,
+    edits: Iterable[tuple[str, int | None, Mapping[str, Any]]],
+    cost: float,
+    name: str | None = None,
+    *,
+    earliest_year: int | None = None,
 ) -> int:
     """One price for several edits that are built together. Each edit is (table, element, changes)."""
     edits = list(edits)
     if not edits or not all(isinstance(e, tuple | list) and len(e) == 3 and isinstance(e[2], Mapping) for e in edits):
         remedy = "Write them as [('line', 3, {'parallel': 2}), ('line', 4, {'parallel': 2})]"
         raise bad_argument("edits", "must be a list of (table, element, changes)", remedy)
-    return int(store(net, [Offer(name, cost, edits)])[0])
+    return int(store(net, [Offer(name, cost, edits, earliest_year=given_year("earliest_year", earliest_year))])[0])
+
+
+def create_renewals(net: pandapowerNet, et: str, elements: Iterable[int], cost: Any, year: Any) -> Ints:
+    """These elements reach the end of their life, and a roadmap must replace them by `year`. Returns option indices.
+
+    Like for like, that takes `cost`. A measure that replaces the element does as well, and so costs only the
+    difference. `cost` and `year` are one value, or one for each element.
+    """
+    if not isinstance(et, str) or et not in RATED:
+        raise bad_argument("et", f"{et!r} is no table whose elements are renewed", suggestion(et, RATED))
+    elements, findings = list(elements) if pd.api.types.is_list_like(elements) else [elements], Findings()  # type: ignore[list-item]
+    costs, years = _spread("cost", cost, elements, findings), given_years("year", year, pd.Index(elements), findings)
+    if np.isnan(years).any() and not findings:
+        findings.add("argument year", None, "is missing", "Give the year by which each element must be replaced")
+    if any(element is None for element in elements):
+        findings.add("argument elements", None, "holds None", f"Use indices of net.{et}")
+    findings.raise_any()
+    return store(net, [Offer(None, costs[k], [(et, row, {})], renew_by=years[k]) for k, row in enumerate(elements)])
 
 
 def list_options(net: pandapowerNet) -> pd.DataFrame:
@@ -169,7 +220,8 @@ def resolve(net: pandapowerNet, offers: Sequence[Offer]) -> Options:
             if et not in rows:
                 rows[et] = {index: row for row, index in enumerate(net[et].index)}
             changes = {name: _plain(value) for name, value in given.items()}
-            checker.passes(et, element is None, changes)
+            if np.isnan(offer.renew_by):
+                checker.passes(et, element is None, changes)
             if not 0 <= cost[option] < np.inf:
                 bad_cost[et].append(NEW if element is None else str(element))
             if element is None:
@@ -239,6 +291,7 @@ def store(net: pandapowerNet, offers: Sequence[Offer]) -> Ints:
     }
     schema.append(net, "upgrade_edit", columns)
     stored = {"name": options.names, "cost": options.cost, "key": option_keys, "kind": options.kinds}
+    stored |= {name: [getattr(offer, name) for offer in offers] for name in ("earliest_year", "renew_by")}
     return schema.append(net, "upgrade_option", stored)
 
 
@@ -295,7 +348,7 @@ def _parse(et: str, new: bool, text: Any, checker: _Checker) -> dict[str, Any] |
     except (TypeError, ValueError):
         checker.findings.add("net.upgrade_edit", "changes", f"{text!r} is no JSON object", "Create the option again")
         return None
-    return changes if checker.passes(et, new, changes) else None
+    return changes if not (changes or new) or checker.passes(et, new, changes) else None
 
 
 def tabulate(net: pandapowerNet, options: Options) -> pd.DataFrame:
@@ -308,7 +361,7 @@ def tabulate(net: pandapowerNet, options: Options) -> pd.DataFrame:
     rows: list[Any] = [None] * len(options)
     for edit in options.edits:
         element = index_of[edit.et][edit.row] if edit.new is None else edit.new
-        text = describe(edit.changes) if edit.new is None else f"{NEW}, {describe(_main_cells(edit))}"
+        text = describe(edit.changes) or RENEWAL if edit.new is None else f"{NEW}, {describe(_main_cells(edit))}"
         if rows[edit.option] is None:
             rows[edit.option] = [options.names[edit.option], edit.et, element, text]
         else:

@@ -10,9 +10,8 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.errors import Findings
-from pandapower_upgrade.tables import schema
 from pandapower_upgrade.tables.options import Options
-from pandapower_upgrade.tables.years import stored_years
+from pandapower_upgrade.tables.years import years_of_options
 
 # A measure that sets one of these puts new equipment in place of the old. One that adds a circuit does not.
 _REPLACING = frozenset({"std_type", "r_ohm_per_km", "sn_mva", "sn_hv_mva"})
@@ -31,7 +30,9 @@ def replaces(changes: Mapping[str, Any]) -> bool:
 
 
 def read_renewals(net: pandapowerNet, options: Options, findings: Findings) -> list[Renewal]:
-    due = stored_years(schema.table(net, "upgrade_option"), "net.upgrade_option", "renew_by", findings)
+    due = years_of_options(net, options.index, "renew_by", findings)
+    idle = options.index[[edit.option for edit in options.edits if not edit.changes and np.isnan(due[edit.option])]]
+    findings.add_rows("net.upgrade_option", idle, "renew_by", "is empty for a renewal", "Give a year, or drop the row")
     if np.isnan(due).all():
         return []
     instead = defaultdict(list)

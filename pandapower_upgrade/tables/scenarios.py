@@ -259,7 +259,9 @@ def read_scenarios(net: pandapowerNet, findings: Findings) -> Scenarios:
     _read_settings(net, known, names, pieces, findings)
     profiles = {key: _join(parts, len(stored)) for key, parts in sorted(pieces.items())}
     years, futures = stored_years(stored, where, "year", findings), as_futures(stored.future)
-    return Scenarios(names, weights, profiles, None if np.isnan(years).all() else years, futures if any(futures) else None)
+    return Scenarios(
+        names, weights, profiles, None if np.isnan(years).all() else years, futures if any(futures) else None
+    )
 
 
 def _read_profile(

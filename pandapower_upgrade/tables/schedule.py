@@ -84,12 +84,13 @@ class Schedule:
     @cached_property
     def ties(self) -> sparse.csr_matrix:
         """The rows that join the columns of one element."""
-        return sparse.vstack([sparse.csr_matrix((0, self.size)), *(rows[1] for rows in self._ties())], format="csr")
+        return _stacked([_rows(STAYS, sparse.csr_matrix((0, self.size)), 0), *self._ties()]).matrix
 
     @cached_property
     def implies(self) -> sparse.csr_matrix:
         """columns × columns: those that a roadmap with the first must have, itself among them."""
         later = sparse.kron(1.0 * self.leads_to - np.eye(len(self.stages)), sparse.diags(1.0 * ~self.may_retire), "csr")
+        later.eliminate_zeros()
         later.resize(self.size, self.size)
         return sparse.csr_matrix(later + sparse.eye(self.size))
 
@@ -168,7 +169,10 @@ def _successors(options: Options) -> sparse.csr_matrix:
         if own and all(edit.values for edit in own.values())
         for second in options.option_of_edit[options.sites[next(iter(own))]].tolist()
         if second != first
-        and all(site in edits_of[second] and e.changes.keys() <= edits_of[second][site].values.keys() for site, e in own.items())
+        and all(
+            site in edits_of[second] and e.changes.keys() <= edits_of[second][site].values.keys()
+            for site, e in own.items()
+        )
     ]
     first, second = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     return sparse.csr_matrix((np.ones(len(pairs)), (first, second)), (len(options),) * 2)

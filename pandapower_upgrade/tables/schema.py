@@ -21,7 +21,14 @@ PROFILE_PREFIX = "upgrade_profile_"
 
 TABLES: dict[str, dict[str, type]] = {
     "upgrade_format": {"version": int},
-    "upgrade_option": {"name": object, "cost": float, "key": object, "kind": object},
+    "upgrade_option": {
+        "name": object,
+        "cost": float,
+        "key": object,
+        "kind": object,
+        "earliest_year": float,
+        "renew_by": float,
+    },
     "upgrade_edit": {
         "option_key": object,
         "et": object,
@@ -29,7 +36,7 @@ TABLES: dict[str, dict[str, type]] = {
         "created_for": object,
         "changes": object,
     },
-    "upgrade_constraint": {"name": object, "upper": float, "cost_coefficient": float, "key": object},
+    "upgrade_constraint": {"name": object, "upper": float, "cost_coefficient": float, "key": object, "year": float},
     "upgrade_coefficient": {"constraint_key": object, "option_key": object, "coefficient": float},
     "upgrade_contingency": {
         "et": object,
@@ -40,11 +47,15 @@ TABLES: dict[str, dict[str, type]] = {
         "max_loading_percent": float,
         "allow_islanding": bool,
     },
-    "upgrade_scenario": {"name": object, "weight": float, "key": int},
+    "upgrade_scenario": {"name": object, "weight": float, "key": int, "year": float, "future": object},
     "upgrade_setting": {"scenario_key": int, "et": object, "element_key": object, "column": object, "value": float},
 }
 # The columns that a table has gained since format 1, each with the value that keeps an older row's meaning.
-DEFAULTS: dict[str, dict[str, Any]] = {"upgrade_option": {"kind": None}}
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "upgrade_option": {"kind": None, "earliest_year": np.nan, "renew_by": np.nan},
+    "upgrade_constraint": {"year": np.nan},
+    "upgrade_scenario": {"year": np.nan, "future": None},
+}
 _EMPTY = {
     name: pd.DataFrame({column: pd.Series(dtype=kind) for column, kind in columns.items()})
     for name, columns in TABLES.items()

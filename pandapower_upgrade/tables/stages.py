@@ -75,7 +75,9 @@ def stages_of(scenarios: Scenarios, probabilities: Mapping[str, float] | None, f
     return Stages([Stage(int(years[0])), *later] if years else [])
 
 
-def _probabilities(named: Sequence[str], given: Mapping[str, float] | None, findings: Findings) -> dict[str | None, float]:
+def _probabilities(
+    named: Sequence[str], given: Mapping[str, float] | None, findings: Findings
+) -> dict[str | None, float]:
     if given is None:
         return dict.fromkeys(named, 1 / len(named)) if named else {None: 1.0}
     shares: dict[str | None, float] = {str(name): float(share) for name, share in given.items()}

@@ -15,7 +15,7 @@ from pandapower_upgrade.tables import schema
 from pandapower_upgrade.tables.renewals import Renewal, read_renewals
 from pandapower_upgrade.tables.scenarios import Scenarios
 from pandapower_upgrade.tables.stages import Stages, members, stages_of
-from pandapower_upgrade.tables.years import stored_years
+from pandapower_upgrade.tables.years import stored_years, years_of_options
 from pandapower_upgrade.wording import counted
 
 if TYPE_CHECKING:
@@ -42,16 +42,18 @@ def staged(
     upgrade_again: bool = False,
 ) -> Inputs:
     """The inputs of a roadmap, with a copy of each scenario for each stage that it counts in. Without years, the same."""
-    findings, options, rules = Findings(), schema.table(net, "upgrade_option"), schema.table(net, "upgrade_constraint")
+    findings, options, rules = Findings(), inputs.options, schema.table(net, "upgrade_constraint")
     stages = stages_of(inputs.scenarios, futures, findings)
-    earliest = stored_years(options, "net.upgrade_option", "earliest_year", findings)
+    earliest = years_of_options(net, options.index, "earliest_year", findings)
     constraint_year = stored_years(rules, "net.upgrade_constraint", "year", findings)
     renewals = read_renewals(net, inputs.options, findings)
     unknown = ~np.isnan(constraint_year) & ~np.isin(constraint_year, stages.years)
     if not stages:
         problem, remedy = "names a year, but no scenario has one", "Give the scenarios years, or drop this"
         findings.add_rows("net.upgrade_option", options.index[~np.isnan(earliest)], "earliest_year", problem, remedy)
-        findings.add_rows("net.upgrade_option", options.index[[r.option for r in renewals]], "renew_by", problem, remedy)
+        findings.add_rows(
+            "net.upgrade_option", options.index[[r.option for r in renewals]], "renew_by", problem, remedy
+        )
         findings.add_rows("net.upgrade_constraint", rules.index[unknown], "year", problem, remedy)
         findings.raise_any()
         return inputs
@@ -61,7 +63,6 @@ def staged(
 
     counts_in = members(stages, inputs.scenarios)
     scenario, stage = np.nonzero(counts_in.T)
-    earliest = earliest if len(options) else np.full(len(inputs.options), np.nan)  # the built-in catalogue
     timing = Timing(stages, stage, float(interest), bool(upgrade_again), earliest, renewals, constraint_year)
     contingencies = [
         outage

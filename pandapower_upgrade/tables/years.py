@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Floats
 from pandapower_upgrade.errors import Findings
@@ -29,6 +30,14 @@ def stored_years(frame: pd.DataFrame, where: str, column: str, findings: Finding
     years, bad = _as_years(frame[column])
     findings.add_rows(where, frame.index[bad], column, YEAR_RULE, "Correct it, or leave it empty")
     return years
+
+
+def years_of_options(net: pandapowerNet, index: pd.Index, column: str, findings: Findings) -> Floats:
+    """For these options. Those of the built-in catalogue are not stored, and have none."""
+    stored = schema.table(net, "upgrade_option")
+    return np.append(stored_years(stored, "net.upgrade_option", column, findings), np.nan)[
+        stored.index.get_indexer(index)
+    ]
 
 
 def given_years(name: str, value: Any, labels: pd.Index, findings: Findings) -> Floats:
@@ -62,7 +71,11 @@ def _for_each(name: str, value: Any, labels: pd.Index, findings: Findings) -> An
         return np.full(len(labels), np.nan) if value is None else [value] * len(labels)
     if isinstance(value, dict):
         value = pd.Series(value)
-    if isinstance(value, pd.Series) and labels.is_unique and len(value) == len(labels) == labels.isin(value.index).sum():
+    if (
+        isinstance(value, pd.Series)
+        and labels.is_unique
+        and len(value) == len(labels) == labels.isin(value.index).sum()
+    ):
         value = value.loc[labels]
     if len(values := list(value)) == len(labels):
         return values

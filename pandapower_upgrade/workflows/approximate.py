@@ -69,5 +69,5 @@ def _solve(goal: TotalCost, master: Master, model: str, segments: int) -> tuple[
     if not found.points:
         return None, None, found.finished
     x = found.points[0][: len(programme.cost)]
-    selected = x[programme.columns["x"][: len(goal.study.options)]] > 0.5
+    selected = x[programme.columns["x"][: len(goal.options)]] > 0.5
     return selected, programme.value(x) + goal.fixed_cost, found.finished

@@ -12,7 +12,6 @@ from pandapower_upgrade.goals.on_grid import GridGoal
 from pandapower_upgrade.heuristics.local_search import LocalSearch
 from pandapower_upgrade.proofs.enumeration import by_cost, count_cheaper
 from pandapower_upgrade.results.conclusion import Miss
-from pandapower_upgrade.search.choices import Choices
 from pandapower_upgrade.search.goal import selection
 from pandapower_upgrade.search.loop import Search
 
@@ -54,13 +53,14 @@ def _least_violating(search: Search, goal: Investment, thorough: bool) -> Miss:
 
 def _all_permitted(goal: Investment, most: int) -> list[Bools]:
     """Every selection within the constraints, if they are few."""
-    choices, (_, matrix, upper) = Choices(goal.study.options), goal.study.constraints
-    budgets = [limit for row, limit in zip(matrix.toarray(), upper, strict=True) if (row >= choices.options.cost).all()]
+    choices, (_, matrix, upper) = goal.choices(), goal.constraints
+    full = np.flatnonzero(matrix.getnnz(axis=1) >= np.count_nonzero(choices.options.cost))
+    budgets = upper[full][(matrix[full].toarray() >= choices.options.cost).all(axis=1)].tolist()
     budget = min(budgets, default=np.inf) * (1 + 1e-9) + 1e-9
     if count_cheaper(choices, budget) * max(len(goal.study.variant_of) / 100, 1) > most:
         return []
     affordable = itertools.takewhile(lambda entry: entry[0] <= budget, by_cost(choices))
-    return [selected for _, selected in affordable if not len(goal.study.constraints.broken(selected))]
+    return [selected for _, selected in affordable if not len(goal.constraints.broken(selected))]
 
 
 def _trade(goal: Investment, local: LocalSearch, selected: Bools, runs: int) -> Bools:
@@ -68,6 +68,6 @@ def _trade(goal: Investment, local: LocalSearch, selected: Bools, runs: int) -> 
     for option in np.flatnonzero(selected).tolist():
         if selected[option] and local.progress.remaining_s:
             trial = local.least_violating(local.choices.toggled(selected, option), runs // 4, banned=option)
-            if not len(goal.study.constraints.broken(trial)) and goal.severity(trial) < goal.severity(selected):
+            if not len(goal.constraints.broken(trial)) and goal.severity(trial) < goal.severity(selected):
                 selected = trial
     return selected

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from pandapower_upgrade.results.conclusion import option_results
 from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.search.tuning import Tuning
 from pandapower_upgrade.tables.inputs import read_inputs
+from pandapower_upgrade.tables.timing import INTEREST, staged
 from pandapower_upgrade.workflows import strategies
 from pandapower_upgrade.workflows.offered import on_offer
 from pandapower_upgrade.workflows.settings import APPROXIMATE, Settings
@@ -38,6 +40,9 @@ def plan(
     executor: Any = None,
     partial: bool = False,
     progress: bool = True,
+    interest: float = INTEREST,
+    futures: Mapping[str, float] | None = None,
+    upgrade_again: bool = False,
 ) -> Plan:
     """Find the cheapest options with which the net holds its limits in every scenario, under the operating `policy`.
 
@@ -46,16 +51,34 @@ def plan(
     With `partial`, a net that cannot be mended gets the selection that leaves the least violation.
     The `objective` "total" adds the weighted operating cost of the scenarios. It needs the policy "opf", as do the
     approximate methods "dc" and "pwl"; the latter has `segments` for each 90° of a voltage angle.
+    Where scenarios have years, it also chooses each measure's year, and the cost is the present value at `interest`.
+    `futures` gives the probability of each future. With `upgrade_again`, a row may get a further measure later.
     Fills `net.res_upgrade_option`, and changes nothing else.
     """
-    settings = Settings(policy, objective, method, relaxation, segments, gap, time_limit_s, executor, partial, progress)
+    settings = Settings(
+        policy,
+        objective,
+        method,
+        relaxation,
+        segments,
+        gap,
+        time_limit_s,
+        executor,
+        partial,
+        progress,
+        interest,
+        futures,
+        upgrade_again,
+    )
     return plan_with(net, settings, Tuning())
 
 
 def plan_with(net: pandapowerNet, settings: Settings, tuning: Tuning) -> Plan:
     clock, plugins = settings.clock(), Plugins(settings.policy)
     inputs = read_inputs(net, catalogue_if_bare=True)
-    study = Study(net, on_offer(inputs, plugins))
+    study = Study(
+        net, staged(net, on_offer(inputs, plugins), settings.interest, settings.futures, settings.upgrade_again)
+    )
     relaxation = "soc" if settings.relaxation == "auto" else settings.relaxation
     policy = Policy(plugins, study, settings.executor, clock, relaxation)
     if settings.dispatches:
@@ -64,6 +87,8 @@ def plan_with(net: pandapowerNet, settings: Settings, tuning: Tuning) -> Plan:
         goal = Investment(policy)
         strategy = functools.partial(strategies.least_investment, goal, settings.method, settings.relaxation)
         result = solve(goal, strategy, tuning, partial=settings.partial).plan
+    if result._roadmap is not None:
+        result = replace(result, _roadmap=result._roadmap.with_fingerprints(net))
     clock.finish()
     net["res_upgrade_option"] = option_results(net, inputs.options, result)
     return replace(result, settings={"policy": plugins.name} | {name: getattr(settings, name) for name in RECORDED})

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.decomposition.workers import check_executor
 from pandapower_upgrade.errors import Findings
 from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.tables.elements import suggestion
+from pandapower_upgrade.tables.schema import numbers
+from pandapower_upgrade.tables.timing import INTEREST
 
 APPROXIMATE = ("dc", "pwl")
 CHOICES = {
@@ -34,6 +39,9 @@ class Settings:
     executor: Any = None
     partial: bool = False
     progress: bool = True
+    interest: float = INTEREST
+    futures: Mapping[str, float] | None = None
+    upgrade_again: bool = False
 
     def __post_init__(self) -> None:
         self.clock()
@@ -43,6 +51,11 @@ class Settings:
                 findings.add(f"argument {name}", None, f"{value!r} is unknown", f"Use one of {', '.join(known)}")
         if not isinstance(self.segments, Integral) or self.segments < 1:
             findings.add("argument segments", None, "must be a whole number of at least 1", "Give a count, such as 6")
+        if isinstance(self.interest, bool) or not isinstance(self.interest, Real) or not 0 <= float(self.interest) < 1:
+            findings.add("argument interest", None, "must be a share of at least 0 and below 1", "Write 0.05 for 5 %")
+        if self.futures is not None and not _are_probabilities(self.futures):
+            problem = "must give each future a probability above 0, and these must add up to 1"
+            findings.add("argument futures", None, problem, "Write it as {'slow': 0.6, 'fast': 0.4}")
         if self.dispatches:
             asked = "objective 'total'" if self.objective == "total" else f"method {self.method!r}"
             if policy != "opf":
@@ -59,6 +72,13 @@ class Settings:
 
     def clock(self) -> Progress:
         return Progress(self.gap, self.time_limit_s, self.progress)
+
+
+def _are_probabilities(futures: Any) -> bool:
+    shares = numbers(
+        np.array([share for _, share in futures.items()] if hasattr(futures, "items") else [], dtype=object)
+    )
+    return bool((shares > 0).all() and abs(shares.sum() - 1) < 0.011)  # so that thirds may be written as 0.33
 
 
 def checked_settings(given: dict[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from pandapower_upgrade.results import conclusion
 from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.search.loop import Search, Step
 from pandapower_upgrade.search.tuning import Tuning
+from pandapower_upgrade.workflows.deferring import explain_years
 from pandapower_upgrade.workflows.least_violating import nearest
 
 NO_TIME = "Not examined, for lack of time."
@@ -52,6 +53,8 @@ def solve(
 
 def _explain(search: Search, goal: GridGoal) -> dict[int, str]:
     """What undoing each change of the best plan does, the dearest first. Where that is better, it is undone."""
+    if goal.schedule is not None:
+        return explain_years(search, goal, goal.schedule, NO_TIME)
     rules, reasons = search.rules, dict[int, str]()
 
     def changes() -> list[int]:

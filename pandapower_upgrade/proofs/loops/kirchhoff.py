@@ -64,7 +64,7 @@ class Kirchhoff:
         loops = model.Loops(self.study, case, corridors, voltages)
         columns, chosen = choices.columns(loops.states), loops.states.chosen(reference)
         price, room, bound = (
-            np.pad(self.study.options.cost, (0, len(choices) - len(reference))),
+            np.pad(self.master.choices.options.cost, (0, len(choices) - len(reference))),
             budget * (1 + 1e-9),
             0.0,
         )
@@ -87,7 +87,7 @@ class Kirchhoff:
         choices.allowed = choices.without(banned)
         inner = copy.copy(self)
         inner.master, inner._budgets = Master(choices, master.constraints, master.progress), {}
-        inner.master.cuts = master.cuts | {"budget": Cut.scaled(self.study.options.cost, budget)}
+        inner.master.cuts = master.cuts | {"budget": Cut.scaled(self.master.choices.options.cost, budget)}
         inner.master.exclusions = master.exclusions
         for case in self._budgets:
             inner.state(case, reference, budget)
@@ -99,7 +99,7 @@ class Kirchhoff:
 
         Little of the budget is left for them, so their boxes are narrow, and the rows around `failed` nearly exact.
         """
-        cost, master = self.study.options.cost, self.master
+        cost, master = self.master.choices.options.cost, self.master
         core = failed & (cost >= MAIN_SHARE * (budget - cost @ failed)) & (cost > 0)
         if not core.any() or core.tobytes() in self._probed or budget == np.inf:
             return []
