@@ -98,7 +98,8 @@ class Roadmap(NamedTuple):
             return f"{counted(len(measures), 'measure')} at a present value of {amount(cost)}"
         now = measures[measures.year == self.stages[0].year]
         built = f"{counted(len(now), 'measure')} for {amount(now.cost.sum())}" if len(now) else "nothing"
-        return f"build {built} in {self.stages[0].year}, whichever future comes, at an expected present value of {amount(cost)}"
+        expected = f"The expected present value is {amount(cost)}"
+        return f"build {built} in {self.stages[0].year}, whichever future comes. {expected}"
 
     def table(self, measures: pd.DataFrame) -> summary.Table:
         spent = self.spending(measures)

@@ -15,8 +15,11 @@ from pandapower_upgrade.io import source
 from pandapower_upgrade.policies.verdict import KINDS
 from pandapower_upgrade.results.changes import ACTIONS, Change, rewires
 from pandapower_upgrade.results.plan import Plan
+from pandapower_upgrade.results.roadmap import Roadmap
 from pandapower_upgrade.tables.controllers import CONTROLLER
 from pandapower_upgrade.tables.elements import RULES
+from pandapower_upgrade.tables.stages import Stage, Stages
+from pandapower_upgrade.tables.years import LAST_YEAR
 
 FORMAT, FORMAT_VERSION = "pandapower-upgrade plan", 2
 MAX_BYTES = 500 * 10**6
@@ -90,6 +93,13 @@ _RECORDS: dict[str, dict[str, Rule]] = {
     | dict.fromkeys(("value", "limit"), _optional(_number)),
     "history": {"time_s": _number, "round": _whole, "lower_bound": _optional(_number), "cost": _optional(_number)},
 }
+_STAGE: dict[str, Rule] = {
+    "year": lambda value: _whole(value) and 0 <= value <= LAST_YEAR,
+    "future": _optional(_text),
+    "probability": lambda value: _number(value) and 0 < value <= 1,
+    "fingerprint": _text,
+    "changes": lambda rows: not _defect_of_records("", rows, _RECORDS["changes"]) and _has_known_actions(rows),
+}
 
 
 def _plain(value: Any) -> Any:
@@ -107,6 +117,7 @@ def _plain(value: Any) -> Any:
 def _version(plan: Plan) -> int:
     """The oldest format that holds all of this plan, so that an older release opens what it can understand."""
     needs_second = [
+        plan._roadmap is not None,
         rewires(plan._changes),
         any(change.et == CONTROLLER for change in plan._changes) or (plan.selected.et == CONTROLLER).any(),
         (plan.violations.kind == "unsettled").any(),
@@ -128,6 +139,12 @@ def as_json(plan: Plan) -> str:
         "violations": plan.violations.to_dict("records"),
         "history": plan.history.to_dict("records"),
     }
+    if (roadmap := plan._roadmap) is not None:
+        stages = [
+            stage._asdict() | {"fingerprint": known, "changes": _change_records(own)}
+            for stage, known, own in zip(roadmap.stages, roadmap.fingerprints, roadmap.changes, strict=True)
+        ]
+        content["roadmap"] = {"interest": roadmap.interest, "upgrade_again": roadmap.upgrade_again, "stages": stages}
     return json.dumps(_plain(content), indent=1, ensure_ascii=False, allow_nan=False) + "\n"
 
 
@@ -139,6 +156,9 @@ def load_plan(path: PathLike) -> Plan:
         for name, rules in _RECORDS.items()
     }
     measures = tables["measures"].astype({"option": np.int64, "element": np.int64, "cost": float})
+    if (roadmap := _roadmap(content)) is not None and not len(measures):
+        dated = {"year": np.int64} | ({"future": object} if roadmap.stages.futures else {}) | {"present_value": float}
+        measures = measures.reindex(columns=[*measures.columns[:-1], *dated, "reason"]).astype(dated)
     types = {"element": "Int64", "kind": pd.CategoricalDtype(KINDS), "value": float, "limit": float}
     violations = tables["violations"].astype(types)
     return Plan(
@@ -154,12 +174,25 @@ def load_plan(path: PathLike) -> Plan:
         settings=_with_infinity(content["settings"]),
         partial=content["partial"],
         claimed_cost=content["claimed_cost"],
-        _changes=[
-            ACTIONS[row.get("action", "edit")](row["et"], row["element"], _with_infinity(row["values"]))
-            for row in content["changes"]
-        ],
+        _changes=_changes(content["changes"]),
         _fingerprint=content["fingerprint"],
+        _roadmap=roadmap,
     )
+
+
+def _changes(records: list[dict[str, Any]]) -> list[Change]:
+    return [
+        ACTIONS[row.get("action", "edit")](row["et"], row["element"], _with_infinity(row["values"])) for row in records
+    ]
+
+
+def _roadmap(content: dict[str, Any]) -> Roadmap | None:
+    if (saved := content.get("roadmap")) is None:
+        return None
+    rows = saved["stages"]
+    stages = Stages(Stage(row["year"], row["future"], row["probability"]) for row in rows)
+    changes, fingerprints = [_changes(row["changes"]) for row in rows], [row["fingerprint"] for row in rows]
+    return Roadmap(stages, saved["interest"], saved["upgrade_again"], changes, fingerprints)
 
 
 def _with_infinity(values: dict[str, Any]) -> dict[str, Any]:
@@ -192,27 +225,60 @@ def _read(path: PathLike) -> dict[str, Any]:
     return content
 
 
+def _has_known_actions(changes: list[dict[str, Any]]) -> bool:
+    return all(row.get("action", "edit") in ACTIONS for row in changes)
+
+
+def _defect_of_records(name: str, rows: Any, rules: Mapping[str, Rule]) -> str | None:
+    if not isinstance(rows, list):
+        return name
+    for number, row in enumerate(rows):
+        if not isinstance(row, dict) or row.keys() != rows[0].keys():
+            return f"{name}[{number}]"
+        for key in rules.keys() | row.keys():
+            if key not in row or not rules.get(key, _scalar)(row[key]):
+                return f"{name}[{number}].{key[:40]}"
+    return None
+
+
+def _defect_of_roadmap(saved: Any, measures: list[dict[str, Any]]) -> str | None:
+    rules: dict[str, Rule] = {
+        "interest": lambda value: _number(value) and 0 <= value < 1,
+        "upgrade_again": lambda value: isinstance(value, bool),
+        "stages": lambda value: bool(value) and not _defect_of_records("", value, _STAGE),
+    }
+    if defect := _defect_of_records("roadmap", [saved], rules):
+        return defect.replace("[0]", "")
+    stages = [(row["year"], row["future"]) for row in saved["stages"]]
+    parents = Stages(Stage(*stage) for stage in stages).parent[1:].tolist()
+    if any(stages[parent][0] >= year for parent, (year, _) in zip(parents, stages[1:], strict=True)):
+        return "roadmap.stages"
+    for number, row in enumerate(measures):
+        if (row.get("year"), row.get("future")) not in stages or not _number(row.get("present_value")):
+            return f"measures[{number}].year"
+    return None
+
+
 def _first_defect(content: dict[str, Any]) -> str | None:
     for name, rule in _FIELDS.items():
         if name not in content or not rule(content[name]):
             return name
     for name, rules in _RECORDS.items():
-        if not isinstance(rows := content.get(name), list):
-            return name
-        for number, row in enumerate(rows):
-            if not isinstance(row, dict) or row.keys() != rows[0].keys():
-                return f"{name}[{number}]"
-            for key in rules.keys() | row.keys():
-                if key not in row or not rules.get(key, _scalar)(row[key]):
-                    return f"{name}[{number}].{key[:40]}"
+        if defect := _defect_of_records(name, content.get(name), rules):
+            return defect
+    if content.get("roadmap") is not None and (defect := _defect_of_roadmap(content["roadmap"], content["measures"])):
+        return defect
     works = content["status"] in STATUSES[:2]
     total, stated = sum(row["cost"] for row in content["measures"]), content["investment_cost"]
+    changed = [{(row["et"], row["element"]) for row in content["changes"] if row["values"]}] * len(content["measures"])
+    if (roadmap := _roadmap(content)) is not None and content["measures"]:
+        total = roadmap.present_value(measures := pd.DataFrame(content["measures"]))
+        by_stage = [{change[:2] for change in own} for own in roadmap.changes]
+        changed = [by_stage[stage] for stage in roadmap.stage_of(measures)]
     per_line = "line_cost" in content["settings"]  # switch_lines prices the lines that stay, which are no measures
     if works and (stated is None or not (per_line or math.isclose(total, stated, rel_tol=1e-9, abs_tol=1e-9))):
         return "investment_cost, which is not the sum over the measures,"
-    if any(row.get("action", "edit") not in ACTIONS for row in content["changes"]):
-        return "changes"
-    changed = {(row["et"], row["element"]) for row in content["changes"] if row["values"]}
-    if (works or content["partial"]) and any((row["et"], row["element"]) not in changed for row in content["measures"]):
+    lost = any((row["et"], row["element"]) not in own for row, own in zip(content["measures"], changed, strict=True))
+    if not _has_known_actions(content["changes"]) or (lost and (works or content["partial"])):
         return "changes"
     return None if _optional(_text)(content["settings"].get("restriction")) else "settings"

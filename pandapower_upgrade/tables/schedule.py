@@ -129,8 +129,10 @@ class Schedule:
         yield labels, sparse.eye(self.size, format="csr")[stage * self.count + option], np.zeros(len(labels))
 
     def _of_user(self) -> Iterator[Rows]:
-        """A constraint with a year is on what is built in it. Any other is on all that is built so far: in every year if
-        building nothing keeps it, and else in the last."""
+        """A constraint with a year is on what is built in it, and any other on all that is built so far.
+
+        That holds in every year, unless it demands that something is built: for that there is time until the last.
+        """
         (labels, matrix, upper), year = self._rules, self.timing.constraint_year
         if not labels:
             return

@@ -1,4 +1,4 @@
-"""The stages at which a roadmap builds: the years of the scenarios, and after the first year one set for each future."""
+"""The stages at which a roadmap builds: the scenarios' years, and after the first one set for each future."""
 
 from __future__ import annotations
 

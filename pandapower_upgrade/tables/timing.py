@@ -41,7 +41,7 @@ def staged(
     futures: Mapping[str, float] | None = None,
     upgrade_again: bool = False,
 ) -> Inputs:
-    """The inputs of a roadmap, with a copy of each scenario for each stage that it counts in. Without years, the same."""
+    """With the timing, and a copy of each scenario for each stage that it counts in. Without years, the same."""
     findings, options, rules = Findings(), inputs.options, schema.table(net, "upgrade_constraint")
     stages = stages_of(inputs.scenarios, futures, findings)
     earliest = years_of_options(net, options.index, "earliest_year", findings)
