@@ -19,7 +19,7 @@ def by_stage(variants: list[Variant], variant_of: Ints, stage_of: Ints, series: 
         variant = variants[plain]
         states = {"branch_states": variant.branch_states.at(stage), "unit_states": variant.unit_states.at(stage)}
         needed = _needed(variant, series, np.flatnonzero(number.ravel() == position))
-        staged.append(replace(variant, **states, needed=needed))  # type: ignore[arg-type]
+        staged.append(replace(variant, **states, needed=needed))
     return staged, number.ravel()
 
 

@@ -75,7 +75,7 @@ class Study:
         """None unless this is a roadmap."""
         return self.intact[self.variant_of[self.scenario_of(case)]].branch_states.stage
 
-    def in_place(self, case: int, selected: Bools) -> Bools:
+    def in_place(self, case: int, selected: np.ndarray) -> np.ndarray:
         """Which of `options` a selection has built in one case. A roadmap's selection has them once for each stage."""
         return selected if self.schedule is None else self.schedule.in_place(selected)[self.stage_of(case)]
 

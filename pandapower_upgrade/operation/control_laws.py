@@ -22,7 +22,10 @@ class LawsOf:
         self._last: tuple[bytes, Laws] | None = None
 
     def __call__(self, selected: Bools, branch_states: Ints) -> Laws:
-        chosen = self.controls.states.chosen(selected), self.variant.unit_states.chosen(selected)
+        chosen = (
+            self.controls.states.at(self.variant.unit_states.stage).chosen(selected),
+            self.variant.unit_states.chosen(selected),
+        )
         key = b"".join(part.tobytes() for part in (*chosen, branch_states[self.regulators.taps.branch]))
         if (last := self._last) is None or last[0] != key:
             self._last = last = key, self._read(*chosen, branch_states)

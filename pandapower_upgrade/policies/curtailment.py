@@ -146,6 +146,9 @@ class Curtailment:
             "Offer in_service=True on a second sgen",
         )
         findings.add_rows("net.upgrade_option", study.options.index[options], None, problem, remedy)
+        if self.by == "opf" and self.max_energy_share is not None and len(study.scenarios.periods()) > 1:
+            problem = "curtailment by OPF does not keep apart the energy of several years or futures"
+            findings.add("argument max_energy_share", None, problem, "Use by='rule', or only max_power_share")
         findings.raise_any(UnsupportedError)
 
         scaling = study.scenarios.values(study.net, "sgen", "scaling")
@@ -161,8 +164,9 @@ class Curtailment:
             if self.by == "opf":  # all of it could go in one scenario
                 floor = np.maximum(floor, power - energy[:, None] / np.maximum(weights, 1e-100))
             else:
-                caps = [_cap(series, weights, self.max_energy_share) for series in power]
-                floor = np.maximum(floor, np.minimum(power, np.reshape(caps, (-1, 1))))
+                for own in study.scenarios.periods():  # each year has its own energy
+                    caps = [_cap(series[own], weights[own], self.max_energy_share) for series in power]
+                    floor[:, own] = np.maximum(floor[:, own], np.minimum(power[:, own], np.reshape(caps, (-1, 1))))
         return Allowance(rows, power, 1 - np.divide(floor, power, out=np.ones_like(power), where=power > 0), energy)
 
 

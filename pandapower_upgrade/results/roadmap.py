@@ -120,7 +120,7 @@ def roadmap_of(net: pandapowerNet, schedule: Schedule, selected: Bools) -> Roadm
 def dated_measures(net: pandapowerNet, schedule: Schedule, selected: Bools, reasons: dict[int, str]) -> pd.DataFrame:
     """`Plan.selected`, in the order of the stages. An option that several futures build has a row for each."""
     built, stages = schedule.built(selected), schedule.stages
-    (stage, option), ever = np.nonzero(built), built.any(axis=0)
+    (stage, option), ever = np.nonzero(built), built.sum(axis=0) > 0
     frame = tabulate(net, schedule.offered.subset(ever)).iloc[np.cumsum(ever)[option] - 1]
     frame = frame.assign(year=stages.years[stage])
     if stages.futures:

@@ -61,7 +61,7 @@ class Stages(tuple[Stage, ...]):
 
     def weights(self, interest: float) -> Floats:
         """The same in expectation."""
-        return self.discount(interest) * [stage.probability for stage in self]
+        return self.discount(interest) * np.array([stage.probability for stage in self])
 
 
 def stages_of(scenarios: Scenarios, probabilities: Mapping[str, float] | None, findings: Findings) -> Stages:
