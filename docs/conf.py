@@ -15,7 +15,7 @@ README = DOCS.parent / "README.md"
 
 project = html_title = "pandapower-upgrade"
 release = metadata.version(project)
-extensions = ["myst_nb", "sphinx.ext.autodoc"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_show_copyright, html_show_sourcelink = "furo", False, False
 html_static_path, html_css_files = ["site.css"], ["site.css"]
 
@@ -25,6 +25,7 @@ nb_execution_mode = "off"  # tests/test_docs.py runs them
 
 default_role = "literal"  # docstrings mark code as Markdown does
 smartquotes = False  # quoted words are mostly values to be typed
+napoleon_use_ivar = True
 autodoc_member_order = "bysource"
 maximum_signature_line_length = 100
 toc_object_entries_show_parents = "hide"
@@ -66,7 +67,7 @@ def autodoc(listed: re.Match) -> str:
             directives += f".. autoexception:: pp.upgrade.{name}()\n"
         else:
             made_by_us = "()" if name in ("Plan", "Bid") or name.endswith("Result") else ""
-            members = "   :members:\n   :undoc-members:\n   :inherited-members: tuple\n"
+            members = "   :members:\n"
             directives += f".. autoclass:: pp.upgrade.{name}{made_by_us}\n{members}"
     return f"```{{eval-rst}}\n{directives}```\n"
 

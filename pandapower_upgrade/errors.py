@@ -38,7 +38,14 @@ def listing(items: Iterable[Any]) -> str:
 
 
 class UpgradeError(Exception):
-    """Base of every error that this package raises."""
+    """Base of every error that this package raises.
+
+    Example:
+        >>> try:
+        ...     pp.upgrade.load_plan("missing.json")
+        ... except pp.upgrade.UpgradeError as error:
+        ...     message = str(error)
+    """
 
 
 class _FindingsError(UpgradeError):
@@ -53,15 +60,42 @@ class _FindingsError(UpgradeError):
 
 
 class InputError(_FindingsError):
-    """The input is wrong. `findings` lists every defect, and the net is as it was."""
+    """The input is wrong. The net is as it was.
+
+    Attributes:
+        findings: Every defect, each with its `table`, `rows`, `column`, `problem` and `remedy`.
+
+    Example:
+        >>> try:
+        ...     pp.upgrade.create_option(net, "line", 0, cost=1_000, parallel=-1)
+        ... except pp.upgrade.InputError as error:
+        ...     remedies = [finding.remedy for finding in error.findings]
+    """
 
 
 class UnsupportedError(_FindingsError):
-    """The input is valid, but holds something that is not modelled. `findings` names it."""
+    """The input is valid, but holds something that is not modelled.
+
+    Attributes:
+        findings: Each such thing, with its `table`, `rows`, `column`, `problem` and `remedy`.
+
+    Example:
+        >>> try:
+        ...     pp.upgrade.check(net)
+        ... except pp.upgrade.UnsupportedError as error:
+        ...     tables = {finding.table for finding in error.findings}
+    """
 
 
 class SolverError(UpgradeError):
-    """A solver or a plugin failed. This says nothing about the grid."""
+    """A solver or a plugin failed. This says nothing about the grid.
+
+    Example:
+        >>> try:
+        ...     plan = pp.upgrade.plan(net)
+        ... except pp.upgrade.SolverError as error:
+        ...     message = str(error)
+    """
 
 
 class Findings(list[Finding]):

@@ -23,9 +23,19 @@ Element = tuple[str, int]
 
 
 def read_matpower(path: PathLike) -> pandapowerNet:
-    """Read a MATPOWER case file. Buses keep their numbers, and `ne_branch` rows become options.
+    """Read a MATPOWER case file. The file is parsed and never run.
 
-    The file is parsed and never run. Raises `InputError`, with the line, for whatever cannot be read exactly.
+    Args:
+        path: Of the .m file.
+
+    Returns:
+        A pandapower net. Buses keep their numbers, and `ne_branch` rows become options.
+
+    Raises:
+        InputError: For whatever cannot be read exactly, with its line.
+
+    Example:
+        >>> net = pp.upgrade.read_matpower("case118.m")
     """
     path = existing(path)
     case = Case(read_bytes(path), path.name)

@@ -224,10 +224,22 @@ def read_catalogue(net: pandapowerNet, path: PathLike, spelling: Spelling) -> tu
 def create_options_from_file(
     net: pandapowerNet, path: PathLike, *, decimal: str | None = None, encoding: str | None = None
 ) -> Ints:
-    """An option for each row of a CSV, Excel or Parquet file. Returns the indices.
+    """Offer an option for each row of a file.
 
     The columns are `et`, `element` (a name or an index), `cost`, and the columns of pandapower's table that the option
-    sets. `name` is optional. Rows with the same `group` are built together, and their costs add up.
+    sets, in its units. `name` is optional. Rows with the same `group` are built together, and their costs add up.
+
+    Args:
+        net: The pandapower net.
+        path: Of a CSV, Excel or Parquet file. "options.xlsx#2030" names a sheet.
+        decimal: The decimal mark, "." or ",", for a file that leaves it open.
+        encoding: Of a text file that is not Unicode. By default cp1252.
+
+    Returns:
+        The indices of the new options.
+
+    Example:
+        >>> options = pp.upgrade.create_options_from_file(net, "options.csv")
     """
     stocked, elements = with_standard_types(net), Elements(net)
     kinds = {str(name): net[et][name].dtype.kind for et in RULES for name in net[et]}

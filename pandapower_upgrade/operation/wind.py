@@ -23,7 +23,16 @@ SHARE: elements.Rule = ("at least 0 and below 1", lambda values: (values >= 0) &
 
 @dataclass(frozen=True)
 class WindSpeed:
-    """A Weibull distribution of the speed at hub height, and the share of the time with no wind at all."""
+    """A Weibull distribution of the speed at hub height.
+
+    Args:
+        shape: Its shape parameter, which has no unit. 2 is a Rayleigh distribution.
+        scale_m_per_s: Its scale parameter, in m/s.
+        calm: The share of the time with no wind at all, from 0 to 1.
+
+    Example:
+        >>> speed = pp.upgrade.WindSpeed(shape=2.2, scale_m_per_s=9.5)
+    """
 
     shape: float
     scale_m_per_s: float
@@ -34,12 +43,34 @@ class WindSpeed:
         require(shape=(self.shape, positive), scale_m_per_s=(self.scale_m_per_s, positive), calm=(self.calm, SHARE))
 
     def quantile(self, probability: Any) -> Floats:
+        """The speed that the wind stays below for a share of the time.
+
+        Args:
+            probability: That share, from 0 to 1, or an array of them.
+
+        Returns:
+            The speed for each, in m/s.
+
+        Example:
+            >>> median_m_per_s = speed.quantile(0.5)
+        """
         windy = np.clip((np.asarray(probability) - self.calm) / (1 - self.calm), 0, 1)
         return stats.weibull_min.ppf(windy, self.shape, scale=self.scale_m_per_s)
 
 
 def fit_wind(speeds_m_per_s: Any, distribution: str = "weibull") -> WindSpeed:
-    """Fit "weibull" or "rayleigh" by maximum likelihood. Empty values are gaps, and zeros count as calms."""
+    """Fit a distribution to measured speeds, by maximum likelihood.
+
+    Args:
+        speeds_m_per_s: At hub height, in m/s. Empty values are gaps, and zeros count as calms.
+        distribution: "weibull" or "rayleigh".
+
+    Returns:
+        The `WindSpeed`.
+
+    Example:
+        >>> speed = pp.upgrade.fit_wind([0, 3.1, 5.4, 6.0, 7.7, 9.2, 11.8, 4.5, 8.3, 6.6])
+    """
     if distribution not in ("weibull", "rayleigh"):
         raise bad_argument("distribution", f"{distribution!r} is unknown", "Use 'weibull' or 'rayleigh'")
     given = np.ravel(speeds_m_per_s)
@@ -60,10 +91,17 @@ def fit_wind(speeds_m_per_s: Any, distribution: str = "weibull") -> WindSpeed:
 
 @dataclass(frozen=True, eq=False)
 class WindFarm:
-    """Turbines of `rated_mw` in all, which see the same wind and lose the share `wake_loss` of their output.
+    """Turbines that all see the same wind.
 
-    `power_curve` maps speeds in m/s to one turbine's output, in any unit. It is interpolated, and is 0 outside its
-    range. The default rises with the cube of the speed from 3 to 12 m/s, and cuts out at 25 m/s.
+    Args:
+        rated_mw: Their rated power in all, in MW.
+        speed: The `WindSpeed` at hub height.
+        power_curve: Maps speeds in m/s to one turbine's output, in any unit. It is interpolated, and is 0 outside its
+            range. The default rises with the cube of the speed from 3 to 12 m/s, and cuts out at 25 m/s.
+        wake_loss: The share of their output that they lose, from 0 to 1.
+
+    Example:
+        >>> farm = pp.upgrade.WindFarm(80, pp.upgrade.WindSpeed(shape=2.2, scale_m_per_s=9.5))
     """
 
     rated_mw: float
@@ -90,15 +128,37 @@ class WindFarm:
         return np.sort(speeds), power[np.argsort(speeds)] / power.max()
 
     def available_mw(self, speeds_m_per_s: Any) -> Floats:
+        """What the farm can feed in.
+
+        Args:
+            speeds_m_per_s: A speed or an array of them, in m/s.
+
+        Returns:
+            The power at each, in MW.
+
+        Example:
+            >>> p_mw = farm.available_mw([4, 8, 12])
+        """
         return self.rated_mw * (1 - self.wake_loss) * np.interp(speeds_m_per_s, *self._curve(), left=0, right=0)
 
 
 def sample_wind(
     farms: Mapping[int, WindFarm], count: int, *, correlation: Any = 0.0, seed: int = 0
 ) -> dict[tuple[str, str], pd.DataFrame]:
-    """Equally likely scenarios for `create_scenarios`. `farms` maps the index of each sgen to its farm.
+    """Draw equally likely scenarios of wind power.
 
-    `correlation` is the rank correlation of the speeds: one number for all pairs, or a matrix in the order of `farms`.
+    Args:
+        farms: The `WindFarm` of each sgen, by its index.
+        count: How many scenarios.
+        correlation: The rank correlation of the speeds, from -1 to 1: one number for all pairs, or a matrix in the
+            order of `farms`.
+        seed: Of the random numbers. The same seed gives the same result.
+
+    Returns:
+        Profiles of `sgen.p_mw`, in MW, for `create_scenarios`.
+
+    Example:
+        >>> profiles = pp.upgrade.sample_wind({0: farm}, 100, seed=1)
     """
     if not isinstance(farms, Mapping) or not farms or not all(isinstance(f, WindFarm) for f in farms.values()):
         raise bad_argument("farms", "must map indices of net.sgen to farms", "Write it as {0: WindFarm(...)}")

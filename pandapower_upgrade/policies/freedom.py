@@ -20,9 +20,17 @@ TAP_AND_STEP = {"trafo": ["tap_pos"], "trafo3w": ["tap_pos"]}
 
 @dataclass(frozen=True)
 class Free:
-    """A policy may set `column` of these `elements`, or of all rows of table `et`, to any value within the bounds.
+    """What a policy may set to any value within bounds. Its hook `upgrade_declare` returns a list of these.
 
-    Each bound is a number, or one per element.
+    Args:
+        et: The pandapower table.
+        column: The column of that table.
+        elements: The indices of its rows. By default all.
+        lower: The least value, in the column's unit: a number, or one for each element.
+        upper: The greatest value, likewise.
+
+    Example:
+        >>> taps = pp.upgrade.Free("trafo", "tap_pos", lower=-2, upper=2)
     """
 
     et: str

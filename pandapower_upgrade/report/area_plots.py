@@ -20,7 +20,18 @@ from pandapower_upgrade.tables.elements import BUS_COLUMNS
 
 
 def plot_areas(net: pandapowerNet, areas: Any) -> Figure:
-    """The buses coloured by area, and the ties between areas. `areas` is as for `opf_by_areas`."""
+    """The buses coloured by area, and the ties between areas.
+
+    Args:
+        net: The pandapower net.
+        areas: A count, or a Series with the area of each bus.
+
+    Returns:
+        A matplotlib figure. No window opens.
+
+    Example:
+        >>> pp.upgrade.plot_areas(net, 2).savefig("areas.png")
+    """
     circuit = plain_study(net).variants[0].as_it_is
     names, of_node = read_areas(net, circuit, areas)
     area, places = of_node[circuit.node_of_bus], layout(net)
@@ -40,7 +51,19 @@ def plot_areas(net: pandapowerNet, areas: Any) -> Figure:
 
 
 def plot_prices(net: pandapowerNet, prices: pd.Series | None = None) -> Figure:
-    """A price at each bus, on the map: `net.res_bus.lam_p`, or a column of the prices that `dispatch` returned."""
+    """A price at each bus, on the map.
+
+    Args:
+        net: The pandapower net.
+        prices: By bus, per MW or Mvar, such as a column of the prices that `dispatch` returned. By default
+            `net.res_bus.lam_p`.
+
+    Returns:
+        A matplotlib figure. No window opens.
+
+    Example:
+        >>> pp.upgrade.plot_prices(net, pp.upgrade.dispatch(net).prices.congestion).savefig("prices.png")
+    """
     prices = net.res_bus.get("lam_p") if prices is None else prices
     if not isinstance(prices, pd.Series) or not pd.to_numeric(prices, "coerce").reindex(net.bus.index).notna().any():
         raise bad_argument("prices", "there are none for this net's buses", "Run dispatch first, or pass a Series")
@@ -54,7 +77,17 @@ def plot_prices(net: pandapowerNet, prices: pd.Series | None = None) -> Figure:
 
 
 def plot_bid(bid: Bid) -> Figure:
-    """The offers' cost against the power drawn, and the cuts at the Q and the voltage of the middle offer."""
+    """The offers' cost against the power drawn, and the cuts at the Q and the voltage of the middle offer.
+
+    Args:
+        bid: What `prepare_bid` or `load_bid` returned.
+
+    Returns:
+        A matplotlib figure. No window opens.
+
+    Example:
+        >>> pp.upgrade.plot_bid(bid).savefig("bid.png")
+    """
     if not isinstance(bid, Bid):
         raise bad_argument("bid", f"is a {type(bid).__name__}", "Pass one of result.bids, or what prepare_bid returned")
     read_values(bid, "argument bid")

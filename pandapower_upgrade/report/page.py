@@ -35,11 +35,21 @@ def write_report(
     prices: pd.DataFrame | None = None,
     tradeoff: pd.DataFrame | None = None,
 ) -> None:
-    """Write a plan of any kind, or the result of `check`, as one HTML file.
+    """Write a plan of any kind, or the result of `check`, as one HTML file that needs no network.
 
-    `net` is the net before `plan.apply`. Pass `policy` if it was a policy object, or if `check` had one. `notes` join
-    the assumptions. `alternatives`, `prices` and `tradeoff` take what `next_best_plans`, `price_without` and
-    `curtailment_tradeoff` return, and add a section each.
+    Args:
+        net: The net as it was planned, before `plan.apply`.
+        result: What `plan`, `switch_lines`, `open_points` or `check` returned.
+        path: Of the HTML file, which is replaced if it exists.
+        policy: Pass it again if it was a policy object, or if `check` had one.
+        title: Above the report. By default it names the net.
+        notes: Sentences that join the assumptions.
+        alternatives: What `next_best_plans` returned, for a section of its own.
+        prices: Likewise from `price_without`.
+        tradeoff: Likewise from `curtailment_tradeoff`.
+
+    Example:
+        >>> pp.upgrade.write_report(net, plan, "report.html", notes=["Loads as forecast for 2030."])
     """
     if not isinstance(result, Plan | CheckResult):
         raise bad_argument("result", f"is a {type(result).__name__}", "Pass what plan or check returned")

@@ -23,23 +23,66 @@ from pandapower_upgrade.workflows.origin import minimises_losses
 def plot_grid(net: pandapowerNet, plan: Plan | None = None, *, policy: Any = None) -> Figure:
     """The grid with the limits that break, and beside it the measures.
 
-    `net` is the net before `plan.apply`. Pass `policy` if the plan was made with a policy object.
+    Args:
+        net: The net as it was planned, before `plan.apply`.
+        plan: Without it, only the net as it is.
+        policy: Pass it again if the plan was made with a policy object.
+
+    Returns:
+        A matplotlib figure. No window opens.
+
+    Example:
+        >>> pp.upgrade.plot_grid(net, plan).savefig("grid.png")
     """
     return draw_map(views_of(survey(net, plan, policy)))
 
 
 def plot_voltages(net: pandapowerNet, plan: Plan | None = None, *, policy: Any = None) -> Figure:
-    """The highest and lowest voltage of each bus along the feeders, before and after. Arguments as for `plot_grid`."""
+    """The highest and lowest voltage of each bus along the feeders, before and after, in p.u. over km.
+
+    Args:
+        net: The net as it was planned, before `plan.apply`.
+        plan: Without it, only the net as it is.
+        policy: Pass it again if the plan was made with a policy object.
+
+    Returns:
+        A matplotlib figure. No window opens.
+
+    Example:
+        >>> pp.upgrade.plot_voltages(net, plan).savefig("voltages.png")
+    """
     return draw_voltages(survey(net, plan, policy))
 
 
 def plot_durations(net: pandapowerNet, plan: Plan | None = None, *, policy: Any = None) -> Figure:
-    """Duration curves of the grid's extreme voltages and loading, before and after. Arguments as for `plot_grid`."""
+    """Duration curves of the grid's extreme voltages in p.u. and its highest loading in per cent, before and after.
+
+    Args:
+        net: The net as it was planned, before `plan.apply`.
+        plan: Without it, only the net as it is.
+        policy: Pass it again if the plan was made with a policy object.
+
+    Returns:
+        A matplotlib figure. No window opens.
+
+    Example:
+        >>> pp.upgrade.plot_durations(net, plan).savefig("durations.png")
+    """
     return draw_durations(survey(net, plan, policy))
 
 
 def plot_history(result: Any) -> Figure:
-    """The best cost and the proven bound over the time of a search, for a plan or any result with a `history`."""
+    """The best cost and the proven bound over the seconds of a search.
+
+    Args:
+        result: A plan, or any other result with a `history`.
+
+    Returns:
+        A matplotlib figure. No window opens.
+
+    Example:
+        >>> pp.upgrade.plot_history(plan).savefig("history.png")
+    """
     history = getattr(result, "history", None)
     if not isinstance(history, pd.DataFrame) or "time_s" not in history:
         raise bad_argument(
@@ -61,7 +104,17 @@ def plot_history(result: Any) -> Figure:
 
 
 def plot_tradeoff(tradeoff: pd.DataFrame) -> Figure:
-    """Cost against the curtailment allowed, from the table that `curtailment_tradeoff` returns."""
+    """Cost against the curtailment allowed.
+
+    Args:
+        tradeoff: The table that `curtailment_tradeoff` returned.
+
+    Returns:
+        A matplotlib figure. No window opens.
+
+    Example:
+        >>> pp.upgrade.plot_tradeoff(pp.upgrade.curtailment_tradeoff(net, [0, 0.3])).savefig("tradeoff.png")
+    """
     if not isinstance(tradeoff, pd.DataFrame) or not {"status", "cost", "lower_bound"} <= set(tradeoff):
         raise bad_argument("tradeoff", "is no such table", "Pass what pp.upgrade.curtailment_tradeoff returned")
     figure, axis = _cost_axis(f"Curtailment allowed (% of {curtailed(tradeoff)})")

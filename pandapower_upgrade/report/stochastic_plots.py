@@ -10,7 +10,17 @@ from pandapower_upgrade.report import style
 
 
 def plot_stochastic(result: StochasticResult) -> Figure:
-    """How the bounds converged, and how the cost is spread over the scenarios."""
+    """How the bounds converged, and how the cost is spread over the scenarios.
+
+    Args:
+        result: What `stochastic_opf` returned.
+
+    Returns:
+        A matplotlib figure. No window opens.
+
+    Example:
+        >>> pp.upgrade.plot_stochastic(pp.upgrade.stochastic_opf(net)).savefig("stochastic.png")
+    """
     if not isinstance(result, StochasticResult):
         raise bad_argument("result", f"is a {type(result).__name__}", "Pass what pp.upgrade.stochastic_opf returned")
     if result.objective is None:

@@ -57,12 +57,29 @@ def create_converter(
     in_service: bool = True,
     **columns: float,
 ) -> int:
-    """Add a voltage-source converter to `net.vsc`, and return its index.
+    """Add a voltage-source converter to `net.vsc`.
 
-    `sn_mva` is its rated current, at the rated voltage of `bus`. The phase reactor is given in percent on that rating.
-    `control_mode_ac` is "q_mvar", "vm_pu" or "slack", and `control_mode_dc` "p_mw" or "vm_pu". Their set points default
-    to 0 Mvar, 0 MW and 1 p.u. `columns` are further columns of `net.vsc`, for a transformer, a filter, losses and
-    limits, as `loss_mw=1.1`. An unknown one raises `InputError`.
+    Args:
+        net: The pandapower net.
+        bus: The index of its AC bus.
+        bus_dc: The index of its DC bus.
+        sn_mva: Its rated current, as MVA at the rated voltage of `bus`.
+        r_percent: The resistance of its reactor, in per cent on `sn_mva`.
+        x_percent: The reactance of its reactor, in per cent on `sn_mva`.
+        control_mode_ac: "q_mvar", "vm_pu" or "slack".
+        control_value_ac: The set point of that mode, in Mvar or p.u. By default 0 Mvar or 1 p.u.
+        control_mode_dc: "p_mw" or "vm_pu".
+        control_value_dc: The set point of that mode, in MW or p.u. By default 0 MW or 1 p.u.
+        name: A label for it.
+        in_service: False draws it for an option to put into service.
+        **columns: Further columns of `net.vsc`, for a transformer, a filter, losses and limits, in the unit that each
+            name ends in.
+
+    Returns:
+        Its index.
+
+    Example:
+        >>> vsc = pp.upgrade.create_converter(net, 1, pp.create_bus_dc(net, 320), sn_mva=100, loss_mw=1.1)
     """
     kv, kv_dc = _bus_kv(net, "bus", bus), _bus_kv(net, "bus_dc", bus_dc)
     elements.require(
@@ -99,11 +116,25 @@ def create_statcom(
     in_service: bool = True,
     **columns: float,
 ) -> int:
-    """Add a STATCOM to `net.ssc`, and return its index. Its current is limited to `sn_mva` at rated voltage.
+    """Add a STATCOM to `net.ssc`.
 
-    Its reactor is given in percent on that rating. In a power flow, it holds `set_vm_pu` as far as it can.
-    `columns` describe its DC link: `vn_dc_kv`, the switching loss `pl_dc_mw` at that voltage, the link's range from
-    `min_vm_dc_pu` to `max_vm_dc_pu`, and `min_modulation` and `max_modulation`.
+    Args:
+        net: The pandapower net.
+        bus: The index of its bus.
+        sn_mva: The limit on its current, as MVA at rated voltage.
+        set_vm_pu: The voltage that it holds in a power flow as far as it can, in p.u.
+        r_percent: The resistance of its reactor, in per cent on `sn_mva`.
+        x_percent: The reactance of its reactor, in per cent on `sn_mva`.
+        name: A label for it.
+        in_service: False draws it for an option to put into service.
+        **columns: Its DC link: `vn_dc_kv`, the switching loss `pl_dc_mw` at that voltage, the link's range from
+            `min_vm_dc_pu` to `max_vm_dc_pu`, and `min_modulation` and `max_modulation`.
+
+    Returns:
+        Its index.
+
+    Example:
+        >>> statcom = pp.upgrade.create_statcom(net, 1, sn_mva=30, in_service=False)
     """
     kv = _bus_kv(net, "bus", bus)
     elements.require(
@@ -126,9 +157,22 @@ def create_svc(
     name: str | None = None,
     in_service: bool = True,
 ) -> int:
-    """Add an SVC to `net.svc`, and return its index. The ratings are what it supplies and absorbs at 1 p.u.
+    """Add an SVC to `net.svc`.
 
-    In a power flow, it holds `set_vm_pu` as far as it can.
+    Args:
+        net: The pandapower net.
+        bus: The index of its bus.
+        capacitive_mvar: The most that it supplies at 1 p.u., in Mvar.
+        inductive_mvar: The most that it absorbs at 1 p.u., in Mvar.
+        set_vm_pu: The voltage that it holds in a power flow as far as it can, in p.u.
+        name: A label for it.
+        in_service: False draws it for an option to put into service.
+
+    Returns:
+        Its index.
+
+    Example:
+        >>> svc = pp.upgrade.create_svc(net, 1, capacitive_mvar=30, inductive_mvar=20)
     """
     kv = _bus_kv(net, "bus", bus)
     elements.require(
@@ -159,11 +203,31 @@ def create_der(
     name: str | None = None,
     in_service: bool = True,
 ) -> int:
-    """Add a resource that an optimisation dispatches, and return its index in the table of its `kind`.
+    """Add a resource that an optimisation dispatches.
 
-    "wind" and "pv" are sgens with `p_mw` available. A "load" wants `p_mw` and `q_mvar`, and keeps its power factor.
-    What is not used of either costs `curtailment_eur_per_mw`. A "battery" is a storage unit that charges or discharges
-    up to `p_mw`. Q is free within the circle, the power factor and the box that are given, or else stays at `q_mvar`.
+    Its Q is free within the circle, the power factor and the box that are given, or else stays at `q_mvar`.
+
+    Args:
+        net: The pandapower net.
+        bus: The index of its bus.
+        kind: "wind" or "pv" for an sgen, "load" for a load that keeps its power factor, or "battery" for storage.
+        p_mw: In MW: what wind or PV have available, what a load wants, or the most that a battery charges or
+            discharges.
+        q_mvar: Its reactive power, in Mvar.
+        curtailment_eur_per_mw: The cost of each MW of `p_mw` that an sgen or a load does not use.
+        min_p_mw: The least that it may be dispatched to, in MW.
+        max_s_mva: The limit on its apparent power, in MVA.
+        min_cos_phi: Its lowest power factor, above 0 and at most 1.
+        min_q_mvar: Its least reactive power, in Mvar.
+        max_q_mvar: Its greatest reactive power, in Mvar.
+        name: A label for it.
+        in_service: False draws it for an option to put into service.
+
+    Returns:
+        Its index in the table of its kind.
+
+    Example:
+        >>> sgen = pp.upgrade.create_der(net, 4, "wind", p_mw=80, max_s_mva=90)
     """
     _bus_kv(net, "bus", bus)
     if not isinstance(kind, str) or kind not in DER_TABLES:

@@ -13,10 +13,21 @@ PERIODS_A_YEAR = {"year": 1, "day": 365, "hour": 8760}
 
 
 def annuity(capital: Any, lifetime_years: Any, interest: Any, *, per: str = "year") -> Any:
-    """The level cost `per` "year", "day" or "hour" that pays off `capital` over its lifetime.
+    """The level cost that pays off an investment over its lifetime, with payments at the end of each year.
 
-    `interest` is a yearly share, as 0.03, and payments fall at the end of each year. `capital`, `lifetime_years` and
-    `interest` are each a number, an array or a Series.
+    The first three arguments are each a number, an array or a Series.
+
+    Args:
+        capital: The investment, in any currency.
+        lifetime_years: In years.
+        interest: As a yearly share: 0.03 is 3 %.
+        per: "year", "day" or "hour".
+
+    Returns:
+        The cost for each such period, in the currency of `capital`.
+
+    Example:
+        >>> yearly = pp.upgrade.annuity(1_000_000, lifetime_years=40, interest=0.03)
     """
     findings = Findings()
     for name, given, valid, rule in (

@@ -26,11 +26,23 @@ def compare_methods(
     executor: Any = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Plan under the `opf` policy by the DC model, the piecewise-linear one at each of `segments`, and exactly.
+    """Plan under the policy "opf" by the DC model, by the piecewise-linear one, and exactly.
 
-    Returns a row for each method, with its `status`, the `options` that it picks, the `claimed_cost` in its model, the
-    `cost` in AC (NaN if the selection fails there), `lower_bound`, `time_s` and the `plan`. The other arguments are
-    those of `plan`, and the time limit holds for each method. The net is not changed.
+    Args:
+        net: The pandapower net, with its options and scenarios. It is not changed.
+        objective: "total" or "investment", as for `plan`.
+        segments: A piecewise-linear model is tried for each of these counts of segments in 90° of a voltage angle.
+        gap: Stop this near to the proven bound, as a share of the cost: 0.01 is 1 %.
+        time_limit_s: Seconds for each method, or None for no limit.
+        executor: A `concurrent.futures.Executor` or a Dask client that shares the work. None works in this process.
+        progress: Whether a run of more than 2 s prints its bounds to standard error.
+
+    Returns:
+        A row for each method: its `status`, the `options` that it picks, the `claimed_cost` in its model, the `cost` in
+        AC (NaN if the selection fails there), `lower_bound`, `time_s` and the `plan`.
+
+    Example:
+        >>> table = pp.upgrade.compare_methods(net, segments=[3], time_limit_s=10)
     """
     if not pd.api.types.is_list_like(segments):
         raise bad_argument("segments", "must be a sequence", "Give one count for each run, as (3, 6)")

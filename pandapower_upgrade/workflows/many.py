@@ -69,13 +69,23 @@ def plan_many(
     progress: bool = True,
     **settings: Any,
 ) -> pd.DataFrame:
-    """Plan each grid by itself, and return a table with a row for each.
+    """Plan each grid by itself. A grid that cannot be planned does not stop the others, and no net is changed.
 
-    `nets` is a folder of net files, a list, or a dict by name. Each grid is a net, a file, or a function that returns a
-    net. A grid that cannot be planned gets the status `invalid` or `failed`, and the others go on. Each plan is saved
-    in `folder` as soon as it is made, and a later call takes it from there if the net and the settings are the same.
-    The `executor` gets one task for each grid, and `progress` prints a line for each. `settings` are the other keywords
-    of `plan`; the time limit is for each grid. No net is changed.
+    Args:
+        nets: A folder of net files, a list of grids, or a dict of grids by name. Each grid is a net, a file, or a
+            function that returns a net.
+        folder: Each plan is saved there as soon as it is made. A later call takes it from there if the net and the
+            settings are the same.
+        executor: A `concurrent.futures.Executor` or a Dask client, which gets one task for each grid.
+        progress: Whether to print a line for each grid to standard error.
+        **settings: The other keywords of `plan`. The gap and the time limit are for each grid.
+
+    Returns:
+        A row for each grid: `status` (the plan's, "invalid" or "failed"), `cost`, `lower_bound`, `gap`, the number of
+        `measures`, `time_s`, `resumed`, `message`, `notes` and the `plan`.
+
+    Example:
+        >>> table = pp.upgrade.plan_many({"village": net}, "plans", time_limit_s=60)
     """
     settings = checked_settings(settings | {"progress": False})  # a bad setting is one error, not one for each grid
     check_executor(executor)

@@ -53,11 +53,22 @@ def switch_lines(
 ) -> Plan:
     """Choose the lines and transformers that stay in service, for the least cost of the AC optimal power flow.
 
-    Each that stays costs `line_cost`, and at most `max_lines` stay. The grid stays connected. `fixed` lists lines that
-    must stay, or such indices by table. `relaxation` is "soc" (as is "auto"), "sdp" or "svx", or else "ddp", an
-    approximation that gives no bound. `gap`, `time_limit_s`, `executor` and `progress` are those of `plan`.
+    Args:
+        net: The pandapower net, with limits and costs as for `opf`. It is not changed, and the plan keeps it connected.
+        line_cost: For each that stays, in the currency of the net's cost tables.
+        max_lines: The most that may stay.
+        fixed: The indices of lines that must stay, or such lists by table.
+        relaxation: "soc" (as is "auto"), "sdp" or "svx", or else "ddp", an approximation that gives no bound.
+        gap: Stop this near to the proven bound, as a share of the cost: 0.01 is 1 %.
+        time_limit_s: Seconds after which the best answer so far is returned, or None for no limit.
+        executor: A `concurrent.futures.Executor` or a Dask client that shares the work. None works in this process.
+        progress: Whether a run of more than 2 s prints its bounds to standard error.
 
-    The measures of the returned `Plan` are the branches to switch off. The net is not changed.
+    Returns:
+        A `Plan` whose measures are the branches to switch off.
+
+    Example:
+        >>> plan = pp.upgrade.switch_lines(net, line_cost=1)
     """
     clock, findings = Progress(gap, time_limit_s, progress), Findings()
     if not isinstance(line_cost, Real) or not 0 <= float(line_cost) < np.inf:
@@ -95,10 +106,22 @@ def open_points(
 ) -> Plan:
     """Choose where to open a grid that must be run radially, for the least losses within all limits.
 
-    It sets the switches or, in a net without any, `in_service` of all lines. `fixed` lists lines that stay as they are,
-    or such indices by table. `gap`, `time_limit_s`, `executor` and `progress` are those of `plan`.
+    It sets the switches or, in a net without any, `in_service` of all lines.
 
-    The cost of the returned `Plan` is the losses in kW, summed over the scenarios by weight. The net is not changed.
+    Args:
+        net: The pandapower net, with its scenarios. It is not changed.
+        fixed: The indices of lines that stay as they are, or such lists by table.
+        gap: Stop this near to the proven bound, as a share of the cost: 0.01 is 1 %.
+        time_limit_s: Seconds after which the best answer so far is returned, or None for no limit.
+        executor: A `concurrent.futures.Executor` or a Dask client that shares the work. None works in this process.
+        progress: Whether a run of more than 2 s prints its bounds to standard error.
+
+    Returns:
+        A `Plan` whose measures are the switching actions. Its cost is the losses in kW, summed over the scenarios by
+        weight.
+
+    Example:
+        >>> pp.upgrade.open_points(net).apply(net)
     """
     clock, inputs = Progress(gap, time_limit_s, progress), read_inputs(net)
     if has_devices(net):
@@ -126,10 +149,23 @@ def sweep_lines(
     executor: Any = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """The least operating cost for each limit on the number of lines: by default, from all down to a tree.
+    """The least operating cost for each limit on the number of lines in service.
 
-    Returns a row for each of `max_lines`, with `status`, `active_lines`, `cost`, `lower_bound` and the `plan`. The
-    other arguments are those of `switch_lines`, and the time limit holds for each row.
+    Args:
+        net: The pandapower net, with limits and costs as for `opf`. It is not changed.
+        max_lines: The counts to try. By default from all lines down to a tree.
+        fixed: The indices of lines that must stay, or such lists by table.
+        relaxation: As for `switch_lines`.
+        gap: Stop this near to the proven bound, as a share of the cost: 0.01 is 1 %.
+        time_limit_s: Seconds for each count, or None for no limit.
+        executor: A `concurrent.futures.Executor` or a Dask client that shares the work. None works in this process.
+        progress: Whether a run of more than 2 s prints its bounds to standard error.
+
+    Returns:
+        A row for each count: `status`, `active_lines`, `cost`, `lower_bound` and the `plan`.
+
+    Example:
+        >>> table = pp.upgrade.sweep_lines(net, max_lines=[9, 8])
     """
     if max_lines is None:
         layout = Layout(net, read_inputs(net), branches_in_service(net, read_fixed(net, fixed)), False)

@@ -29,9 +29,19 @@ class Areas(NamedTuple):
 
 
 def partition(net: pandapowerNet, areas: int) -> pd.Series:
-    """An area number for each bus, with few ties between the areas.
+    """Divide a net into areas, with few ties between them.
 
     Each area is connected, none has over 1.5 times the mean number of buses, and the result is the same each time.
+
+    Args:
+        net: The pandapower net.
+        areas: How many.
+
+    Returns:
+        The number of its area, by bus.
+
+    Example:
+        >>> net.bus["zone"] = pp.upgrade.partition(net, 2)
     """
     circuit = plain_study(net).variants[0].as_it_is
     return _partitioned(circuit, areas).by_bus(net, circuit)

@@ -20,12 +20,31 @@ from pandapower_upgrade.operation.result import IteratedResult
 
 @dataclass(frozen=True, repr=False, eq=False)
 class AreasResult(AcDistance, IteratedResult):
-    """The result of `opf_by_areas` and `coordinate`. It is about the cone relaxation, `opf(net, "soc")`."""
+    """The result of `opf_by_areas` and `coordinate`. It is about the cone relaxation, `opf(net, "soc")`.
+
+    Attributes:
+        status: `relaxed` (the relaxation's optimum, within the gap asked for), `stopped` (a dispatch, but the gap is
+            open), `infeasible` (proved, for the AC equations too) or `unknown`.
+        objective: The cost of the dispatch, or None without one.
+        lower_bound: No AC-feasible dispatch costs less. None if nothing was proved, or if there is no such dispatch.
+        gap: The distance between the two, as a share of the objective.
+        notes: Data that was not used, what a solver failed to do, and the defaults.
+        iterations: The number of rounds.
+        history: A row for each change of a bound: `time_s`, `round`, `lower_bound` and `cost`.
+        ac_feasible: Whether the dispatch keeps the AC equations and the limits, to 1e-6.
+        mismatch_mva: The largest error in a bus's AC power balance.
+        limit_excess: The most by which the voltages, and the AC flows that they cause, pass a limit: p.u., radians, or
+            a share.
+        areas: By area: `cost`, `import_mw` and `import_payment`. `coordinate` adds `cost_alone` and `gain`.
+        ties: The power into both ends of each tie, the prices there, and the `rent` that it earns.
+
+    Example:
+        >>> result = pp.upgrade.opf_by_areas(net, 2)
+        >>> imports_mw = result.areas.import_mw
+    """
 
     areas: pd.DataFrame
-    """By area: `cost`, `import_mw` and `import_payment`. `coordinate` adds `cost_alone` and `gain`."""
     ties: pd.DataFrame
-    """The power into both ends of each tie, the prices there, and the `rent` that it earns."""
 
     def __repr__(self) -> str:
         return self._text("soc by areas", [], self._distance() + shown(self, self.areas))

@@ -33,7 +33,21 @@ def opf_by_areas(
 ) -> AreasResult:
     """The optimum of the cone relaxation, found by areas that share only boundary values, costs and cuts.
 
-    `areas` is a count, or a Series with the area of each bus. Fills the result tables as `opf` does.
+    Fills the result tables as `opf` does.
+
+    Args:
+        net: The pandapower net, with limits and costs as for `opf`.
+        areas: A count, or a Series with the area of each bus.
+        gap: Stop this near to the proven bound, as a share of the cost: 0.01 is 1 %.
+        time_limit_s: Seconds after which the best answer so far is returned, or None for no limit.
+        executor: A `concurrent.futures.Executor` or a Dask client that shares the work. None works in this process.
+        progress: Whether a run of more than 2 s prints its bounds to standard error.
+
+    Returns:
+        An `AreasResult`, with the cost, its bound, and the power and prices at each tie.
+
+    Example:
+        >>> result = pp.upgrade.opf_by_areas(net, 2, gap=0.01)
     """
     clock, posed = Progress(gap, time_limit_s, progress), pose(net)
     check_executor(executor)

@@ -46,8 +46,22 @@ def coordinate(
 ) -> AreasResult:
     """The joint optimum of several nets, and what each gains over running alone. Fills each net's result tables.
 
-    A tie has `from_area`, `from_bus`, `to_area` and `to_bus`, `et` ("line" or "dcline"), and the arguments with which
-    pandapower creates such an element.
+    Args:
+        nets: The net of each area, by its name.
+        ties: A dict or a row for each, with `from_area`, `from_bus`, `to_area`, `to_bus`, `et` ("line" or "dcline"),
+            and the arguments with which pandapower creates such an element, in its units.
+        gap: Stop this near to the proven bound, as a share of the cost: 0.01 is 1 %.
+        time_limit_s: Seconds after which the best answer so far is returned, or None for no limit.
+        executor: A `concurrent.futures.Executor` or a Dask client that shares the work. None works in this process.
+        progress: Whether a run of more than 2 s prints its bounds to standard error.
+
+    Returns:
+        An `AreasResult`, whose `areas` have `cost_alone` and `gain`.
+
+    Example:
+        >>> ends = {"from_area": "north", "from_bus": 4, "to_area": "south", "to_bus": 6}
+        >>> tie = ends | {"et": "dcline", "max_p_mw": 50}
+        >>> joint = pp.upgrade.coordinate({"north": north, "south": south}, [tie])
     """
     clock = Progress(gap, time_limit_s, progress)
     _check_nets(nets)

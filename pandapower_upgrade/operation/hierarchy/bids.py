@@ -28,19 +28,32 @@ class Bid:
     """What an operator's grid costs, as a function of what it draws from its parent's buses.
 
     For link n, the columns `p_mw_n` and `q_mvar_n` are the power drawn, and `vm2_pu_n` is the squared voltage.
+
+    Attributes:
+        buses: The bus of each link, in the net that the bid was prepared from.
+        offers: Values that the operator can keep, at `cost`. It can keep any mix of them.
+        cuts: The cost is at least `constant` + Σ column · value.
+        limits: The operator can keep no values at which `constant` + Σ column · value is above 0.
+
+    Example:
+        >>> bid = pp.upgrade.prepare_bid(net)
+        >>> cheapest = bid.offers.cost.min()
     """
 
     buses: list[Any]
-    """The bus of each link, in the net that the bid was prepared from."""
     offers: pd.DataFrame
-    """Values that the operator can keep, at `cost`. It can keep any mix of them."""
     cuts: pd.DataFrame
-    """The cost is at least `constant` + Σ column · value."""
     limits: pd.DataFrame
-    """The operator can keep no values at which `constant` + Σ column · value is above 0."""
 
     def save(self, path: str | PathLike) -> None:
-        """As JSON, which `load_bid` reads."""
+        """Write the bid as JSON, which `load_bid` reads.
+
+        Args:
+            path: Of the file, which is replaced if it exists.
+
+        Example:
+            >>> bid.save("village.json")
+        """
         tables = {name: getattr(self, name).to_dict("list") for name in TABLES}
         content = {"format": FORMAT, "version": VERSION, "buses": pd.Index(self.buses).tolist(), **tables}
         write_atomically(path, json.dumps(content, indent=1))
@@ -54,7 +67,17 @@ class Bid:
 
 
 def load_bid(path: str | PathLike) -> Bid:
-    """Read what `Bid.save` wrote."""
+    """Read what `Bid.save` wrote.
+
+    Args:
+        path: Of the JSON file.
+
+    Returns:
+        The `Bid`, for the `bids` of `dispatch`.
+
+    Example:
+        >>> bid = pp.upgrade.load_bid("village.json")
+    """
     text = read_text(existing(path))
     try:
         content = json.loads(text)

@@ -45,11 +45,21 @@ def opf(
 ) -> OpfResult:
     """The cheapest dispatch of the net as it stands. Fills the result tables as `runopp` does.
 
-    `formulation` is "ac", a relaxation ("soc", "qc", "sdp"), an approximation ("dc", "p", "r", "t") or "e".
-    `bound` names a relaxation that adds a lower bound; within `gap` of it, an AC point counts as optimal.
-    "moment" raises the order of the moment hierarchy until that is so, or its size limit is met.
-    `solver` is any of cvxpy's. For convex formulations, `tighten` drives out fictitious losses, and `recover` finds
-    an AC-feasible point near the convex dispatch.
+    Args:
+        net: The pandapower net, with limits and costs as for `runopp`.
+        formulation: "ac", a relaxation ("soc", "qc", "sdp"), an approximation ("dc", "p", "r", "t") or "e".
+        bound: A relaxation that adds a lower bound. "moment" raises the order of the moment hierarchy until the gap is
+            met, or its size limit.
+        gap: Within this share of the bound, an AC point counts as optimal: 0.01 is 1 %.
+        solver: Any of cvxpy's, for the convex formulations.
+        tighten: Whether to drive fictitious losses out of a convex solution.
+        recover: Whether to find an AC-feasible point near a convex dispatch.
+
+    Returns:
+        An `OpfResult`, with the status, the cost in the currency of the net's cost tables, and the bound.
+
+    Example:
+        >>> result = pp.upgrade.opf(net, bound="soc")
     """
     formulation = _check_arguments(formulation, bound, gap, solver, tighten, recover)
     posed = pose(net)

@@ -42,9 +42,19 @@ def cluster(points: Floats, weights: Floats, count: int, seed: int = 0) -> tuple
 def reduce_scenarios(
     profiles: Mapping[tuple[str, str], pd.DataFrame], count: int, weights: Any = None, *, seed: int = 0
 ) -> tuple[dict[tuple[str, str], pd.DataFrame], pd.Series]:
-    """Keep at most `count` scenarios, each with the probability of those that are most like it.
+    """Keep a few scenarios, each with the probability of those that are most like it.
 
-    Returns the profiles and the weights for `create_scenarios`. Likeness is distance in the profiles' own units.
+    Args:
+        profiles: As for `create_scenarios`. Likeness is distance in their own units.
+        count: The most that are kept.
+        weights: One for each scenario, in any unit. By default they are equal.
+        seed: Of the random numbers. The same seed gives the same result.
+
+    Returns:
+        The profiles and the weights, for `create_scenarios`.
+
+    Example:
+        >>> few, weights = pp.upgrade.reduce_scenarios(profiles, 10)
     """
     elements.require(count=(count, elements.COUNT), seed=(seed, elements.WHOLE))
     frames = list(profiles.values()) if isinstance(profiles, Mapping) else []

@@ -14,24 +14,39 @@ class StochasticResult(IteratedResult):
     """The result of `stochastic_opf`. Costs are expected values in the relaxation, and None where there is none.
 
     The bound holds for every first stage that is AC feasible in all scenarios.
+
+    Attributes:
+        status: `relaxed` (the relaxation's optimum, within the gap asked for), `stopped` (a dispatch, but the gap is
+            open), `infeasible` (proved, for the AC equations too) or `unknown`.
+        objective: The cost of the dispatch, or None without one.
+        lower_bound: No AC-feasible dispatch costs less. None if nothing was proved, or if there is no such dispatch.
+        gap: The distance between the two, as a share of the objective.
+        notes: Data that was not used, what a solver failed to do, and the defaults.
+        iterations: The number of rounds.
+        history: A row for each change of a bound: `time_s`, `round`, `lower_bound` and `cost`.
+        formulation: The relaxation that was solved.
+        method: `extensive` or `benders`.
+        first_stage: What is fixed before the scenario is known: `et`, `element` and `p_mw`.
+        scenarios: The probability, cost, shedding and curtailment of each, and the same in AC for those that were
+            sampled.
+        expected_shed_mw: Load that is not served.
+        expected_curtailed_mw: Power on offer that is not used, that of flexible loads too.
+        perfect_information_cost: The cost if each scenario were known beforehand.
+        expected_value_cost: The cost of dispatching for the mean scenario; infinite if that fails in some scenario.
+
+    Example:
+        >>> result = pp.upgrade.stochastic_opf(net)
+        >>> fixed_mw = result.first_stage.p_mw
     """
 
     formulation: str
-    """The relaxation that was solved."""
     method: str
-    """`extensive` or `benders`."""
     first_stage: pd.DataFrame
-    """What is fixed before the scenario is known: `et`, `element` and `p_mw`."""
     scenarios: pd.DataFrame
-    """The probability, cost, shedding and curtailment of each, and the same in AC for those that were sampled."""
     expected_shed_mw: float | None
-    """Load that is not served."""
     expected_curtailed_mw: float | None
-    """Power on offer that is not used, that of flexible loads too."""
     perfect_information_cost: float | None
-    """The cost if each scenario were known beforehand."""
     expected_value_cost: float | None
-    """The cost of dispatching for the mean scenario; infinite if that fails in some scenario."""
 
     @property
     def value_of_perfect_information(self) -> float | None:

@@ -53,10 +53,27 @@ def stochastic_opf(
 ) -> StochasticResult:
     """The dispatch of conventional generation with the least expected cost over the net's weighted scenarios.
 
-    All else responds to each scenario, and loads may be shed at `value_of_lost_load` per MW. `method` is "extensive"
-    or "benders". `compare` adds the costs with perfect information and of dispatching for the mean scenario, which
-    solves every scenario twice more. `ac_samples` scenarios are solved again with the AC equations.
-    Fills `net.res_upgrade_first_stage` and `net.res_upgrade_scenario`, and changes nothing else.
+    All else responds to each scenario. Fills `net.res_upgrade_first_stage` and `net.res_upgrade_scenario`, and changes
+    nothing else.
+
+    Args:
+        net: The pandapower net with its scenarios, and with limits and costs as for `opf`.
+        method: "extensive" is one programme, "benders" decomposes it, and "auto" chooses by size.
+        gap: Stop this near to the proven bound, as a share of the cost: 0.01 is 1 %.
+        value_of_lost_load: The cost of shedding load, per MW.
+        formulation: The relaxation: "soc", "qc" or "sdp".
+        compare: Whether to add the costs with perfect information and of dispatching for the mean scenario. That solves
+            every scenario twice more.
+        ac_samples: How many scenarios are solved again with the AC equations.
+        time_limit_s: Seconds after which the best answer so far is returned, or None for no limit.
+        executor: A `concurrent.futures.Executor` or a Dask client that shares the work. None works in this process.
+        progress: Whether a run of more than 2 s prints its bounds to standard error.
+
+    Returns:
+        A `StochasticResult`, with the first stage, the expected cost and its bound.
+
+    Example:
+        >>> result = pp.upgrade.stochastic_opf(net, value_of_lost_load=3_000, compare=False)
     """
     clock = Progress(gap, time_limit_s, progress)
     elements.require(
