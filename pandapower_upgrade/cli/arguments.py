@@ -29,6 +29,13 @@ def add_plan_arguments(parser: Any) -> None:
     """Those that `plan.add_options` reads and `plan.SETTINGS` name, and those of any study."""
     add, files = parser.add_argument, {"nargs": "+", "action": "extend", "default": [], "metavar": "FILE"}
     add("--catalogue", help="a price list of types (default: built-in prices, which are assumptions)", **files)
+    add(
+        "--measures",
+        nargs="+",
+        metavar="NAME",
+        help="of the catalogue: all, or any of line, trafo, split, route, station, ront, regulator, shunt and setting "
+        "(default: line trafo)",
+    )
     add("--options", help="priced options for single elements", **files)
     add("--budget", type=at_least(0), metavar="COST", help="the most that may be invested")
     add("--partial", action="store_true", help="if no plan works, choose what leaves the least violation")

@@ -52,8 +52,8 @@ def _for_grid(options: Options, name: str, path: Path) -> Options:
 
 def _load(options: Options) -> pp.pandapowerNet:
     net = common.load_net(options)
-    plan.add_options(net, options)
     common.add_cases(net, options)
+    plan.add_options(net, options)
     return net
 
 

@@ -10,6 +10,7 @@ import pandapower as pp
 
 from pandapower_upgrade.cli import common
 from pandapower_upgrade.cli.common import Exit, Options, say
+from pandapower_upgrade.io.source import NOTES
 from pandapower_upgrade.workflows.questions import tradeoff_settings
 from pandapower_upgrade.workflows.settings import checked_settings
 
@@ -18,11 +19,16 @@ SETTINGS = ("policy", *METHOD, "partial")
 
 
 def add_options(net: pp.pandapowerNet, options: Options) -> None:
+    """After the cases, which tell where a measure may pay."""
     spelling = {"decimal": options.decimal, "encoding": options.encoding}
-    if options.catalogue or options.options:
+    if options.catalogue or options.options or options.measures:
         common.note_stored(net, "upgrade_option", "options")
+    measures = {"measures": options.measures} if options.measures else {}
     for path in options.catalogue:
-        pp.upgrade.create_options_from_catalogue(net, path, **spelling)
+        pp.upgrade.create_options_from_catalogue(net, path, **spelling, **measures)
+    if measures and not options.catalogue:
+        NOTES.warning("No --catalogue was given: the prices of the measures are built-in assumptions.")
+        pp.upgrade.create_options_from_catalogue(net, **measures)
     for path in options.options:
         pp.upgrade.create_options_from_file(net, path, **spelling)
     if options.budget is not None:
@@ -36,8 +42,8 @@ def run(options: Options) -> Exit:
         tradeoff_settings(common.keywords(options, *METHOD))
     original = common.load_net(options)
     net = copy.deepcopy(original)  # the upgraded net is written without what the files add
-    add_options(net, options)
     common.add_cases(net, options)
+    add_options(net, options)
     endings = ("report.html", "measures.xlsx", "measures.geojson", "plan.json", "upgraded.json")
     report, *paths = common.outputs(options, *endings)
     with common.executor(options) as executor:

@@ -21,5 +21,6 @@ def run(options: Options) -> Exit:
     common.say("Put in your prices, and a row for each time or case. Delete the columns that do not vary. Then run:")
     named = [f'"{path}"' if " " in str(path) else path for path in (options.net, catalogue, profiles)]
     common.say("  pandapower-upgrade plan {} --catalogue {} --profiles {}".format(*named))
+    common.say("That offers lines and transformers. For the other rows, add --measures all --policy controllers.")
     common.announce(*paths)
     return Exit.DONE

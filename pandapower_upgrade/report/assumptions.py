@@ -19,6 +19,7 @@ from pandapower_upgrade.tables.contingencies import LIMITS
 from pandapower_upgrade.tables.edits import describe
 from pandapower_upgrade.tables.inputs import read_inputs
 from pandapower_upgrade.tables.options import Options
+from pandapower_upgrade.tables.work import laid_km
 
 MAX_OPTION_KINDS = 40
 POLICIES = {
@@ -110,13 +111,12 @@ def _constraints(net: pandapowerNet) -> str:
 
 def _prices(net: pandapowerNet, options: Options) -> Html:
     rows, seen = [], set()
-    lengths = schema.numbers(net.line.length_km)
     for edit in options.edits:
         if edit.option not in seen:
             seen.add(edit.option)
             name, std_type = options.names[edit.option], edit.changes.get("std_type")
             kind = describe(edit.changes) if name is None else name + (f": {std_type}" if std_type else "")
-            rows.append((edit.et, kind, options.cost[edit.option], lengths[edit.row] if edit.et == "line" else np.nan))
+            rows.append((edit.et, kind, options.cost[edit.option], laid_km(net, edit)))
     frame = pd.DataFrame(rows, columns=["et", "kind", "cost", "km"])
     groups = frame.groupby(["et", "kind"], sort=False).agg(
         n=("cost", "size"), low=("cost", "min"), high=("cost", "max"), cost=("cost", "sum"), km=("km", "sum")

@@ -11,6 +11,7 @@ from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.results.summary import amount, counted, rounded_down
 from pandapower_upgrade.tables import catalogue
 from pandapower_upgrade.tables.edits import describe
+from pandapower_upgrade.tables.measures import COPPER, KINDS
 from pandapower_upgrade.workflows.origin import is_approximate, minimises_losses
 
 ASSUMED_PRICES = "Prices here are the built-in assumptions, not quotes. Plan with your own before you spend money."
@@ -97,6 +98,11 @@ def _has_assumed_prices(plan: Plan, seen: Survey) -> bool:
     """Whether any measure is an offer of the built-in catalogue, at that price."""
     if seen.switching or not len(chosen := plan.selected):
         return False
-    offers = catalogue.offers(catalogue.with_standard_types(seen.net))
-    assumed = {(et, element, describe(changes), cost) for _, cost, edits, _ in offers for et, element, changes in edits}
-    return not assumed.isdisjoint(zip(chosen.et, chosen.element, chosen.changes, chosen.cost, strict=True))
+    options = seen.study.options
+    kinds = {options.kinds[at] for at in options.index.get_indexer(chosen.index)}
+    offers = catalogue.offers(seen.given, [*COPPER, *(kind for kind in kinds if kind in KINDS)])
+    copper = (offer for offer in offers if offer.kind in COPPER)
+    assumed = {(et, row, describe(changes), offer.cost) for offer in copper for et, row, changes in offer.edits}
+    others = {(offer.name, offer.cost) for offer in offers if offer.kind not in COPPER}
+    same_copper = assumed.intersection(zip(chosen.et, chosen.element, chosen.changes, chosen.cost, strict=True))
+    return bool(same_copper or others.intersection(zip(chosen.name, chosen.cost, strict=True)))

@@ -13,10 +13,13 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.errors import PathLike, bad_argument, bad_file
 from pandapower_upgrade.io.writing import write_tables
 from pandapower_upgrade.report.geojson import is_geojson, write_features
+from pandapower_upgrade.results import changes
 from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.results.summary import worst_of_each_limit
-from pandapower_upgrade.tables.edits import Edit, apply_edits, describe, scratch_copy
+from pandapower_upgrade.tables.catalogue import with_standard_types
+from pandapower_upgrade.tables.edits import Edit, describe, scratch_copy
 from pandapower_upgrade.tables.options import Options
+from pandapower_upgrade.tables.work import in_words, laid_km, needs_words
 from pandapower_upgrade.workflows.origin import inputs_of
 
 _SWITCHING = {
@@ -65,11 +68,12 @@ def _features(
     rows = pd.Index(table.option).get_indexer(options.index)
     edits = sorted(options.edits_of(selected), key=lambda edit: rows[edit.option])
     features = table.iloc[[rows[edit.option] for edit in edits]].reset_index(drop=True)
-    features["et"], features["element"] = [e.et for e in edits], [net[e.et].index[e.row] for e in edits]
-    features["element_name"] = [_name(net, *element) for element in zip(features.et, features.element, strict=True)]
+    elements = [(edit.et, net[edit.et].index[edit.row] if edit.new is None else edit.new) for edit in edits]
+    changes.build(built := with_standard_types(scratch_copy(net)), changes.changes_of(net, options, selected))
+    features["et"], features["element"] = [et for et, _ in elements], [index for _, index in elements]
+    features["element_name"] = [_name(built, *element) for element in elements]
     features.loc[features.number.duplicated(), ["length_km", "cost"]] = np.nan  # so that a GIS sums them right
-    apply_edits(built := scratch_copy(net), edits)
-    return built, [(edit.et, edit.row) for edit in edits], features
+    return built, [(et, built[et].index.get_loc(index)) for et, index in elements], features
 
 
 def _sheets(net: pandapowerNet, plan: Plan, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -90,14 +94,18 @@ def in_order(plan: Plan, options: Options) -> Plan:
 
 def measure_table(net: pandapowerNet, plan: Plan, options: Options, selected: np.ndarray) -> pd.DataFrame:
     edits: dict[Any, list[Edit]] = {option: [] for option in plan.selected.index}
-    for edit in options.edits_of(selected):
+    for edit in (options.stated or options).edits_of(selected):
         edits[options.index[edit.option]].append(edit)
     rows = []
     for number, (option, measure) in enumerate(plan.selected.iterrows(), start=1):
         first, *linked = edits[option]
-        work = [_work(net, first), *(f"{e.et} {net[e.et].index[e.row]}: {_work(net, e)}" for e in linked)]
-        lengths = [net.line.length_km.iloc[edit.row] for edit in edits[option] if edit.et == "line"]
-        element = (measure.et, measure.element, _name(net, measure.et, measure.element))
+        if needs_words(edits[option], options.kinds[first.option]):
+            work = [in_words(net, edits[option])]
+        else:
+            work = [_work(net, first), *(f"{e.et} {net[e.et].index[e.row]}: {_work(net, e)}" for e in linked)]
+        lengths = [km for edit in edits[option] if (km := laid_km(net, edit))]
+        name = _name(net, measure.et, measure.element) if first.new is None else first.values.get("name")
+        element = (measure.et, measure.element, name)
         what = (measure["name"], "; ".join(work), sum(lengths) if lengths else np.nan, measure.cost, measure.reason)
         rows.append((number, *element, *what, option, measure.changes))
     columns = "number et element element_name measure work length_km cost reason option changes"

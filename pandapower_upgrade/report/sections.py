@@ -83,7 +83,7 @@ def measure_texts(survey: Survey) -> dict[int, list[str]]:
 def _totals(survey: Survey, frame: pd.DataFrame) -> Html:
     def kind(et: str, element: int) -> str:
         side = next((name for name in ("from_bus", "lv_bus", "bus") if name in survey.net[et]), "")
-        return f"{et}, {survey.net.bus.vn_kv[survey.net[et][side][element]]:g} kV"
+        return f"{et}, {survey.net.bus.vn_kv[survey.net[et][side][element]]:g} kV" if side else et
 
     rows = [
         [name, f"{len(group):,}", f"{km:,.3f}" if (km := group.length_km.sum()) else "", amount(group.cost.sum())]

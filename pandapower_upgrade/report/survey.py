@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,10 @@ from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.report.measures import in_order
 from pandapower_upgrade.results.plan import Plan
+from pandapower_upgrade.tables import geometry
+from pandapower_upgrade.tables.expansion import narrowed
 from pandapower_upgrade.tables.inputs import read_inputs
+from pandapower_upgrade.tables.rows import added_rows, elements_of
 from pandapower_upgrade.workflows.checking import CheckResult
 from pandapower_upgrade.workflows.origin import inputs_of, is_switching, policy_of
 
@@ -87,6 +90,7 @@ class Survey:
     before: State
     after: State | None  # None if nothing is to be built
     policy: str
+    given: pandapowerNet  # with our tables, and without the rows of options
 
     @property
     def net(self) -> pandapowerNet:
@@ -117,7 +121,11 @@ class Survey:
     @cached_property
     def labels(self) -> list[str]:
         """Of each monitor."""
-        return [element_label(et, *pair) for et in TABLES for pair in self.net[et].name.items()]
+        return [
+            element_label(et, *pair)
+            for et in TABLES
+            for pair in zip(elements_of(self.net, et), self.net[et].name, strict=True)
+        ]
 
 
 def element_label(et: str, index: int, name: Any) -> str:
@@ -131,16 +139,15 @@ def survey(net: pandapowerNet, result: Plan | CheckResult | None, policy: Any = 
         plugins = Plugins(policy or "power_flow")
         before = State(Policy(plugins, study), study.nothing)
         _check_agreement(result is None or result.ok == before.holds.all())
-        return Survey(study, None, before, None, plugins.name)
+        return Survey(study, None, before, None, plugins.name, net)
     inputs, selected = inputs_of(net, result)
-    # The other options need no model, except those that tell which loads await a connection.
-    edits = [e for e in inputs.options.edits if selected[e.option] or {"in_service", "closed"} & e.changes.keys()]
-    study = Study(net, replace(inputs, options=replace(inputs.options, edits=edits)))
+    study = Study(net, narrowed(net, inputs, selected))
+    geometry.draw(study.net, added_rows(study.net, "bus"), added_rows(study.net, "line"))
     policy = "power_flow" if result.status == "bound" else policy or policy_of(result)
     operator = Policy(Plugins(policy), study)
     before, after = State(operator, study.nothing), State(operator, selected) if selected.any() else None
     _check_agreement(not result._works or (after or before).holds.all())
-    return Survey(study, in_order(result, inputs.options), before, after, operator.plugins.name)
+    return Survey(study, in_order(result, inputs.options), before, after, operator.plugins.name, net)
 
 
 def _check_agreement(agrees: Any) -> None:

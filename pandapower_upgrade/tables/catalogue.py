@@ -67,10 +67,9 @@ def site_of(net: pandapowerNet, measures: Iterable[str] = COPPER, **settings: An
     return Site(with_standard_types(net), net, named=tuple(measures), **settings)
 
 
-def offers(net: pandapowerNet, catalogue: pd.DataFrame | None = None) -> list[Offer]:
-    """Of lines and transformers."""
-    by_row = offers_by_row(site_of(net), default_catalogue() if catalogue is None else catalogue)
-    return [offer for found in by_row for offer in found or ()]
+def offers(net: pandapowerNet, measures: Iterable[str] = COPPER) -> list[Offer]:
+    """At the built-in prices."""
+    return [offer for found in offers_by_row(site_of(net, measures), default_catalogue()) for offer in found or ()]
 
 
 def offers_by_row(site: Site, catalogue: pd.DataFrame, where: str = "catalogue") -> list[list[Offer] | None]:

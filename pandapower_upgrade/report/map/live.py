@@ -13,6 +13,7 @@ from pandapower_upgrade.io.writing import printable
 from pandapower_upgrade.report.map.still import draw_map, is_crowded
 from pandapower_upgrade.report.map.views import Element, View
 from pandapower_upgrade.report.markup import Html, picture, tag
+from pandapower_upgrade.tables.rows import elements_of
 
 STEPS = 2**22  # across the grid, to which coordinates are rounded: 25 mm in 100 km
 
@@ -51,7 +52,9 @@ class _Shapes:
         if number == len(self.found):
             if et not in self._labels:
                 frame = view.net[et]
-                self._labels[et] = list(zip(frame.index, frame.get("name", [None] * len(frame)), strict=True))
+                self._labels[et] = list(
+                    zip(elements_of(view.net, et), frame.get("name", [None] * len(frame)), strict=True)
+                )
             index, name = self._labels[et][row]
             points = np.rint((path - self.corner) / self.step).astype(int).ravel().tolist()
             self.found.append((f"{et} {index}", "" if pd.isna(name) else printable(name), points))

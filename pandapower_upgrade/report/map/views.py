@@ -11,9 +11,10 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.arrays import Bools, Floats
 from pandapower_upgrade.grid.monitors import TABLES
 from pandapower_upgrade.report import style
-from pandapower_upgrade.report.map.layout import Layout, layout
+from pandapower_upgrade.report.map.layout import Layout, buses_of, layout
 from pandapower_upgrade.report.survey import State, Survey
-from pandapower_upgrade.tables.edits import apply_edits, scratch_copy
+from pandapower_upgrade.tables.edits import Edit, apply_edits, scratch_copy
+from pandapower_upgrade.tables.rows import added_rows, elements_of
 from pandapower_upgrade.tables.schema import numbers
 from pandapower_upgrade.wording import counted
 
@@ -28,6 +29,7 @@ class Pen(NamedTuple):
 
 
 WIRE, OPEN_WIRE, BUS = Pen("", style.GREY, "line"), Pen("", style.GREY, "dotted"), Pen("", style.GREY, "dot")
+NEW_UNIT = Pen("other new element", style.BLUE, "disc")
 
 
 class View:
@@ -90,15 +92,45 @@ def view_of(survey: Survey, title: str, state: State, places: Layout) -> View:
     """The grid with the state's options built, the limits that break, and the measures."""
     options, net = survey.study.options, scratch_copy(survey.net)
     apply_edits(net, edits := options.edits_of(state.selected))
-    view = View(title, net, places)
+    view = View(title, net, places, hidden := _absent(net, edits))
     _mark_limits(view, survey, state)
-    view.highlight("switched" if survey.switching else "upgraded", style.GREEN, ((e.et, e.row) for e in edits))
+    edits = [edit for edit in edits if (edit.et, edit.row) not in hidden]
+    for edit in edits:
+        _mark_measure(view, edit, "switched" if survey.switching else "upgraded")
     for edit in edits if survey.plan is not None else ():
         if len(view.path((edit.et, edit.row))):
             view.measures.setdefault(survey.number_of(edit.option), []).append((edit.et, edit.row))
     if unsolved := int((~state.solved).sum()):  # these leave no marks, and must not look sound
         view.remark = f"No operating point in {counted(unsolved, 'scenario')}"
     return view
+
+
+def _absent(net: pandapowerNet, built: list[Edit]) -> set[Element]:
+    """The rows of options that are not built, and the old places of what has moved."""
+    edited, absent = {(edit.et, edit.row) for edit in built}, set[Element]()
+    for et in ("line", "trafo", "shunt"):
+        originals = net[et].index.get_indexer(elements_of(net, et))
+        for row in net[et].index.get_indexer(added_rows(net, et)).tolist():
+            if (et, row) not in edited:
+                absent.add((et, row))
+            elif originals[row] != row:
+                absent.add((et, originals[row]))
+    reached = {bus for et, row in edited - absent if et in ("line", "trafo") for bus in buses_of(net, et, row)}
+    return absent | {("bus", row) for row in net.bus.index.get_indexer(added_rows(net, "bus")) if row not in reached}
+
+
+def _mark_measure(view: View, edit: Edit, word: str) -> None:
+    element, index = (edit.et, edit.row), view.net[edit.et].index[edit.row]
+    if edit.et == "switch" and edit.values.get("closed") is False and word != "switched":
+        view.mark(Pen("new open point", style.BLUE, "diamond"), [element])
+    elif index not in added_rows(view.net, edit.et) or edit.et == "controller":
+        view.highlight(word, style.GREEN, [element])
+    elif index != elements_of(view.net, edit.et)[edit.row]:
+        view.highlight("moved", style.BLUE, [element])
+    elif edit.et == "line":
+        view.mark(Pen("new line", style.BLUE, "dashed"), [element])
+    else:
+        view.mark(Pen("new station or regulator", style.BLUE, "ring") if edit.et == "trafo" else NEW_UNIT, [element])
 
 
 def _mark_limits(view: View, survey: Survey, state: State) -> None:
