@@ -103,7 +103,7 @@ class Curtailment:
         def operate(selected: Bools, cases: Ints) -> Flow:
             flow = as_given(selected, cases)
             if (failed := ~(flow.solved & Limits.of(study, cases[0], selected).hold(flow.values))).any():
-                flow.values[:, failed], flow.solved[failed], _ = cut(selected, cases[failed])
+                flow.values[:, failed], flow.solved[failed], *_ = cut(selected, cases[failed])
             return flow
 
         return operate
