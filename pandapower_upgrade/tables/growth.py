@@ -43,6 +43,8 @@ def grow_scenarios(net: pandapowerNet, factors: Mapping[Any, Mapping[Any, float]
     undated = np.arange(len(today)) if today.years is None else np.flatnonzero(np.isnan(today.years))
     if not len(undated):
         raise bad_argument("net", "all its scenarios have a year already", "Give all years and futures in one call")
+    if today.futures is not None and any(today.futures[undated]) and any(future for _, future in growth):
+        raise bad_argument("factors", "name futures, and so do the scenarios", "Name them in only one place")
     tables = dict.fromkeys(et for by_table in growth.values() for et in by_table if len(net[et]))
     scaling = {et: today.values(net, et, "scaling")[:, undated] for et in tables}
     if not len(schema.table(net, "upgrade_scenario")):
@@ -105,7 +107,9 @@ def _kind(kind: Hashable) -> tuple[Any, Any]:
     return et, None if pd.isna(which) or which == "" else which
 
 
-def _enter(net: pandapowerNet, by_table: dict[str, Floats], et: Any, which: Any, factor: Any, findings: Findings) -> None:
+def _enter(
+    net: pandapowerNet, by_table: dict[str, Floats], et: Any, which: Any, factor: Any, findings: Findings
+) -> None:
     if et not in GROWING:
         findings.add("argument factors", None, f"{et!r} is no table whose powers can grow", suggestion(et, GROWING))
         return

@@ -107,7 +107,7 @@ def create_scenario(
                 settings.append((et, column, checked[0] if cells else None, checked[1][:, 0]))
     findings.raise_any()
 
-    key = _new_scenario_keys(1)
+    key = new_scenario_keys(1)
     for et, column, rows, values in settings:
         element_keys = [keys.ALL] if rows is None else keys.keys_for(net, et, rows)
         cells = {"et": et, "element_key": element_keys, "column": column, "value": values[: len(element_keys)]}
@@ -145,19 +145,24 @@ def create_scenarios(
     findings.raise_any()
 
     _drop_unused_profiles(net)
-    scenario_keys = _new_scenario_keys(len(labels))
+    scenario_keys = new_scenario_keys(len(labels))
     for (et, column), (rows, values) in checked.items():
-        headers = [f"{et}.{column}.{key}" for key in keys.keys_for(net, et, rows)]
-        for first in range(0, len(rows), MAX_PROFILE_COLUMNS):
-            part = slice(first, first + MAX_PROFILE_COLUMNS)
-            # One block of floats, each column contiguous: the kernels then read it without a copy.
-            block = np.empty((1 + len(headers[part]), len(labels)))
-            block[0], block[1:] = scenario_keys, values[part]
-            # A random name keeps merge_nets from stacking the profiles of two nets.
-            name = schema.PROFILE_PREFIX + keys.new_keys(1)[0]
-            net[name] = pd.DataFrame(block.T, columns=["scenario_key", *headers[part]], copy=False)
+        store_profile(net, et, column, rows, values, scenario_keys)
     columns = {"name": labels.map(str).to_numpy(object), "weight": weights, "key": scenario_keys}
     return schema.append(net, "upgrade_scenario", columns | when)
+
+
+def store_profile(net: pandapowerNet, et: str, column: str, rows: Ints, values: Floats, scenario_keys: Ints) -> None:
+    """`values` are rows × scenarios."""
+    headers = [f"{et}.{column}.{key}" for key in keys.keys_for(net, et, rows)]
+    for first in range(0, len(rows), MAX_PROFILE_COLUMNS):
+        part = slice(first, first + MAX_PROFILE_COLUMNS)
+        # One block of floats, each column contiguous: the kernels then read it without a copy.
+        block = np.empty((1 + len(headers[part]), len(scenario_keys)))
+        block[0], block[1:] = scenario_keys, values[part]
+        # A random name keeps merge_nets from stacking the profiles of two nets.
+        name = schema.PROFILE_PREFIX + keys.new_keys(1)[0]
+        net[name] = pd.DataFrame(block.T, columns=["scenario_key", *headers[part]], copy=False)
 
 
 def _when(year: Any, future: Any, labels: pd.Index, findings: Findings) -> dict[str, Any]:
@@ -213,18 +218,18 @@ def _weights(weights: Any, count: int, findings: Findings) -> Floats:
     return values
 
 
-def _new_scenario_keys(count: int) -> Ints:
+def new_scenario_keys(count: int) -> Ints:
     # Numbers, so that they fit into a block of floats; small enough for a spreadsheet's 15 digits.
     return secrets.randbits(46) + np.arange(count)
 
 
-def _profile_tables(net: pandapowerNet) -> list[str]:
+def profile_tables(net: pandapowerNet) -> list[str]:
     return [name for name in net if name.startswith(schema.PROFILE_PREFIX) and len(net[name])]
 
 
 def _drop_unused_profiles(net: pandapowerNet) -> None:
     live = schema.table(net, "upgrade_scenario").key
-    for name in _profile_tables(net):
+    for name in profile_tables(net):
         if not net[name].scenario_key.isin(live).any():
             del net[name]
 
@@ -254,7 +259,7 @@ def read_scenarios(net: pandapowerNet, findings: Findings) -> Scenarios:
         return Scenarios(names, weights, {})
 
     pieces: dict[tuple[str, str], list[_Piece]] = defaultdict(list)
-    for name in _profile_tables(net):
+    for name in profile_tables(net):
         _read_profile(net, name, known, names, pieces, findings)
     _read_settings(net, known, names, pieces, findings)
     profiles = {key: _join(parts, len(stored)) for key, parts in sorted(pieces.items())}

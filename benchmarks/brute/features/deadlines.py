@@ -29,7 +29,9 @@ class Feature(Problem):
     def keeps_rules(self, roadmap: tuple) -> bool:
         for (year, *_), there in zip(self.stages, roadmap, strict=True):
             edits = [edit for position in there for edit in self.options[position].edits]
-            is_new = self.renewal in there or any(edit[:2] == ("line", 0) and "r_ohm_per_km" in edit[2] for edit in edits)
+            is_new = self.renewal in there or any(
+                edit[:2] == ("line", 0) and "r_ohm_per_km" in edit[2] for edit in edits
+            )
             if (year < self.earliest_year and self.late in there) or (year == self.due and not is_new):
                 return False
         return super().keeps_rules(roadmap)
