@@ -189,6 +189,9 @@ def create_options_from_catalogue(
         by_row = offers_by_row(site, default_catalogue() if catalogue is None else catalogue)
     offered = [offer for found in by_row for offer in found or ()]
     check_routes_offered(site, offered)
+    kinds = {offer.kind for offer in offered}
+    if idle := [name for name in names if name not in COPPER and kinds.isdisjoint(kinds_of([name]))]:
+        NOTES.warning("The net has no place for these measures, so they give no options: %s.", listing(idle))
     return store_with_types(net, site.net, offered)
 
 
@@ -197,6 +200,7 @@ def _comment_on_file(where: str, table: pd.DataFrame, by_row: list[list[Offer] |
     if not any(by_row):
         remedy = "Check the types, and that the voltage lies above min_kv and not above max_kv"
         raise bad_file(where, "no row fits any line or transformer of the net", remedy, unused)
+    unused = [row for row in unused if table.et[row] in COPPER]  # other measures are offered only where they may pay
     if _prices(table) <= _prices(default_catalogue()):  # a template, not filled in
         NOTES.warning("The prices in %s are those of the built-in catalogue.", os.path.basename(where))
     if unused:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
@@ -10,20 +12,22 @@ from pandapower_upgrade.io.profile_columns import METERED, Headers
 from pandapower_upgrade.io.sheet import tidy
 from pandapower_upgrade.io.writing import printable
 from pandapower_upgrade.tables import catalogue
+from pandapower_upgrade.tables.measures.copper import suits
 from pandapower_upgrade.tables.schema import numbers
 
 
 def catalogue_template(net: pandapowerNet) -> pd.DataFrame:
     """The rows of the built-in catalogue that fit the net, or may once it has its scenarios."""
-    rows = catalogue.default_catalogue()
-    copper = catalogue.offers_by_row(catalogue.site_of(net), rows)
-    levels = numbers(net.bus.vn_kv)
-    fitting = rows[
-        [
-            bool(((levels > row.min_kv) & ~(levels > row.max_kv)).any() if found is None else found)
-            for row, found in zip(rows.itertuples(), copper, strict=True)
-        ]
-    ]
+    rows, site = catalogue.default_catalogue(), catalogue.site_of(net)
+    levels = numbers(net.bus.vn_kv.reindex([*net.line.from_bus, *net.trafo.lv_bus]))
+
+    def may_fit(row: Any) -> bool:
+        if row.et == "station":
+            return bool(suits(net.trafo, "trafo", site.net.std_types["trafo"][row.std_type], levels).any())
+        return bool(((levels > row.min_kv) & ~(levels > row.max_kv)).any())
+
+    copper = zip(rows.itertuples(), catalogue.offers_by_row(site, rows), strict=True)
+    fitting = rows[[may_fit(row) if found is None else bool(found) for row, found in copper]]
     return fitting.assign(note="assumed price: replace it with yours")
 
 

@@ -133,13 +133,26 @@ def _drop_spent_options(net: pandapowerNet, changes: Sequence[Change]) -> None:
     adding = {edit.option for edit in options.edits if wiring.rewires(edit)}
     if not adding:
         return
-    touched = {_identity(change) for change in changes if rewires(changes) or change.et == "switch"}
+    counted = changes if rewires(changes) else [change for change in changes if change.et == "switch"]
+    touched, made = set(map(_identity, counted)), set(map(_identity, changes))
     spent = {
         edit.option
         for edit in options.edits
         if (edit.option in adding or edit.et == "switch") and _identity(_change(net, edit)) in touched
     }
+    unbuilt = {edit.option for edit in options.edits if _identity(_change(net, edit)) not in made}
+    _settle_constraints(net, options.index[sorted(spent)], options.index[sorted(spent - unbuilt)])
     _drop(net, options.index[sorted(spent)])
+
+
+def _settle_constraints(net: pandapowerNet, spent: pd.Index, built: pd.Index) -> None:
+    """The terms of options that leave the list become constants."""
+    key, terms = schema.table(net, "upgrade_option").key, schema.table(net, "upgrade_coefficient")
+    if (gone := terms.option_key.isin(key[spent])).any():
+        stored = schema.table(net, "upgrade_constraint")
+        used = terms[terms.option_key.isin(key[built])].groupby("constraint_key").coefficient.sum()
+        net["upgrade_constraint"] = stored.assign(upper=stored.upper - stored.key.map(used).fillna(0))
+        net["upgrade_coefficient"] = terms[~gone]
 
 
 def _drop_renewals(net: pandapowerNet, changes: Sequence[Change]) -> None:

@@ -22,7 +22,9 @@ def on_offer(inputs: Inputs, plugins: Plugins) -> Inputs:
     if plugins.ignores_controllers:
         idle[[edit.option for edit in options.edits if edit.et == CONTROLLER]] = True
     if idle.any():
-        names = listing(dict.fromkeys(options.names[k] or f"option {options.index[k]}" for k in np.flatnonzero(idle)))
+        left = options.subset(idle)
+        labels = zip(left.kinds, left.names, left.index, strict=True)
+        names = listing(dict.fromkeys(kind or name or f"option {index}" for kind, name, index in labels))
         notes.append(
             f"Left out, since this policy runs no controllers: {counted(int(idle.sum()), 'option')} ({names}). "
             'To offer them, pass policy="controllers".'

@@ -84,8 +84,70 @@ def test_a_plan_says_what_its_list_lacks(village):
     pp.upgrade.create_budget(village, 50_000)
     plan = pp.upgrade.plan(village, progress=False)
     notes = " ".join(plan.notes)
-    assert "runs no controllers: 1 option (regulated transformer" in notes
+    assert "runs no controllers: 1 option (ront)" in notes
     assert "thinned" in notes
     assert village.res_upgrade_option.index.equals(village.upgrade_option.index)
     plan.apply(village)
     assert excess(run(village)) <= 0
+
+
+def test_a_built_option_leaves_the_list_and_its_constraints(village):
+    first, second, *_, last = pp.upgrade.create_options_from_catalogue(village, measures="split")
+    pp.upgrade.create_constraint(village, {first: 1, second: 1, last: 1}, 2)
+    plan = pp.upgrade.plan(village, progress=False)
+    plan.apply(village)
+    assert list(plan.selected.index) == [first]
+    assert first not in village.upgrade_option.index
+    assert read_inputs(village).constraints.upper.tolist() == [1]
+
+
+def test_routes_and_moves_follow_their_buses(village):
+    pp.upgrade.create_options_from_catalogue(village, measures="route", routes=[(8, 5, 2.0)])
+    move = pp.upgrade.create_option(village, "load", 3, 100, bus=1)
+    pp.upgrade.create_scenario(village, "winter", load={"p_mw": {2: 0.008, 3: 0.1}})
+    pp.toolbox.reindex_buses(village, {bus: bus + 100 for bus in village.bus.index})
+    plan = pp.upgrade.plan(village, progress=False)
+    assert list(plan.selected.index) == [move]
+    plan.apply(village)
+    assert village.load.bus[3] == 101
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"measures": "splits"}, "Did you mean 'split'"),
+        ({"routes": [(2, 7)]}, "are for the measure 'route'"),
+        ({"measures": "route", "routes": [(2, 77)]}, "row 0, column to_bus: is not in net.bus"),
+        ({"measures": "route", "routes": [(0, 3)]}, "another bus of the same voltage"),
+        ({"measures": "all", "detour": 0.5}, "at least 1"),
+        (
+            {"measures": "split", "catalogue": pp.upgrade.default_catalogue().query("et == 'line'")},
+            "no price for split",
+        ),
+    ],
+)
+def test_bad_arguments_leave_the_net_as_it_was(village, keywords, message):
+    with pytest.raises(InputError, match=message):
+        pp.upgrade.create_options_from_catalogue(village, **keywords)
+    assert "upgrade_option" not in village
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (("line", None, {"from_bus": 1, "to_bus": 3}), "max_i_ka: is missing"),
+        (("line", None, {"from_bus": 1, "to_bus": "station", "std_type": "NAYY 4x50 SE"}), "no row named 'station'"),
+        (("load", None, {"bus": 1}), "cannot add a row"),
+        (("bus", None, {"vn_kv": 0.4}), "nothing connects it"),
+        (("switch", None, {"bus": 1, "element": 3, "et": "l"}), "no end of its branch"),
+        (("load", 0, {"bus": 99}), "net.bus, row 99"),
+    ],
+)
+def test_new_rows_and_moves_are_checked(village, edit, message):
+    with pytest.raises(InputError, match=message):
+        pp.upgrade.create_linked_option(village, [edit], 1)
+
+
+def test_a_measure_without_a_place_is_named(village, caplog):
+    assert not len(pp.upgrade.create_options_from_catalogue(village, measures="set_point"))
+    assert "give no options: set_point" in caplog.text

@@ -98,10 +98,6 @@ class Feeders:
     def at(self, bus: int) -> Node | None:
         return self.nodes.get(self.fused.get(bus, SOURCE))
 
-    @property
-    def radial(self) -> bool:
-        return not any(node.on_loop for node in self.nodes.values())
-
     def by_busbar(self) -> dict[Node, list[Feeder]]:
         """The feeders of each busbar, the most strained first."""
         members: dict[Node, list[Node]] = defaultdict(list)

@@ -20,11 +20,12 @@ BLOCK = 256  # columns of an inverse that are held at once
 
 
 def shunts(site: Site, item: Item) -> Iterator[Offer]:
-    """At each bus whose voltage no source holds. A radial grid gets them only if they are asked for by name."""
-    if site.feeders.radial and "shunt" not in site.named:
+    """At each bus whose voltage no source holds. Levels below a meshed grid get them only if asked for by name."""
+    looped_kv = (node.kv for node in site.feeders.nodes.values() if node.on_loop)
+    if (lowest_kv := 0.0 if "shunt" in site.named else min(looped_kv, default=np.inf)) == np.inf:
         return
     for bus, pu_per_mvar in _sensitivities(site).items():
-        if not fits(item, site.net.bus.vn_kv.at[bus]):
+        if not fits(item, kv := site.net.bus.vn_kv.at[bus]) or kv < lowest_kv:
             continue
         sizes = [item["sn_mva"]] if item["sn_mva"] else sorted({_rounded(shift / pu_per_mvar) for shift in SHIFTS_PU})
         for kind, sign in (("capacitor", -1), ("reactor", 1)):
