@@ -9,8 +9,6 @@ import importlib
 import sys
 from typing import Any
 
-import pandapower
-
 # Modules load on first use, since numba and the solvers are slow to import.
 _PUBLIC = {
     "errors": ["InputError", "SolverError", "UnsupportedError", "UpgradeError"],
@@ -47,7 +45,7 @@ _PUBLIC = {
     "workflows.checking": ["CheckResult", "check"],
     "workflows.planner": ["plan"],
     "results.plan": ["Plan"],
-    "results.saved": ["load_plan"],
+    "results.loading": ["load_plan"],
     "workflows.many": ["plan_many"],
     "workflows.questions": ["curtailment_tradeoff", "next_best_plans", "price_without"],
     "workflows.annuity": ["annuity"],
@@ -73,4 +71,34 @@ def __dir__() -> list[str]:
     return __all__
 
 
-pandapower.upgrade = sys.modules[__name__]
+class _AttachOnImport:
+    """Sets `pp.upgrade` when pandapower is imported later. Importing it here would make even `--help` take seconds."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        if name != "pandapower":
+            return None
+        later = sys.meta_path[sys.meta_path.index(self) + 1 :]
+        others = (finder for finder in later if hasattr(finder, "find_spec"))
+        spec: Any = next(filter(None, (finder.find_spec(name, path) for finder in others)), None)
+        if spec is not None:
+            spec.loader = _AttachingLoader(spec.loader)
+        return spec
+
+
+class _AttachingLoader:
+    def __init__(self, loader: Any) -> None:
+        self._loader = loader
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._loader, name)
+
+    def exec_module(self, module: Any) -> None:
+        module.__spec__.loader = module.__loader__ = self._loader  # leave no trace but the one name
+        module.upgrade = sys.modules[__name__]
+        self._loader.exec_module(module)
+
+
+if (_pandapower := sys.modules.get("pandapower")) is None:
+    sys.meta_path.insert(0, _AttachOnImport())
+else:
+    vars(_pandapower)["upgrade"] = sys.modules[__name__]

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import heapq
-
 import numpy as np
 from scipy import sparse
 
 from pandapower_upgrade.arrays import Floats, Ints
 from pandapower_upgrade.formulations.soc import Soc
+from pandapower_upgrade.grid.elimination import eliminate_by_minimum_degree
 from pandapower_upgrade.solvers.conic import triangle
 from pandapower_upgrade.solvers.model import apply, pick
 
@@ -17,24 +16,14 @@ RANK_TOLERANCE = 1e-5  # eigenvalues below this share of the largest count as ze
 
 def cliques(size: int, tail: Ints, head: Ints) -> list[Ints]:
     """The maximal cliques with three nodes or more, after elimination by minimum degree."""
-    neighbours: list[set[int]] = [set() for _ in range(size)]
-    for one, other in zip(tail.tolist(), head.tolist(), strict=True):
-        neighbours[one].add(other)
-        neighbours[other].add(one)
-    queue = sorted((len(around), node) for node, around in enumerate(neighbours))
-    found, member_of, done = [], [list[set[int]]() for _ in range(size)], set()
-    while queue:
-        degree, node = heapq.heappop(queue)
-        if node in done or degree != len(around := neighbours[node]):
-            continue
-        done.add(node)
-        is_new = degree > 1 and not any(around <= earlier for earlier in member_of[node])
-        if is_new:
+    order, neighbours = eliminate_by_minimum_degree(size, tail, head)
+    found, member_of = [], [list[set[int]]() for _ in range(size)]
+    for node in order:
+        around = neighbours[node]
+        if len(around) > 1 and not any(around <= earlier for earlier in member_of[node]):
             found.append(np.array(sorted(around | {node})))
-        for other in around:
-            neighbours[other] = (neighbours[other] | around) - {node, other}
-            member_of[other] += [around] * is_new
-            heapq.heappush(queue, (len(neighbours[other]), other))
+            for other in around:
+                member_of[other].append(around)
     return found
 
 

@@ -6,6 +6,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower import pandapowerNet, topology
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from pandapower_upgrade.io.matpower_case import LARGEST, Case
 from pandapower_upgrade.tables.devices import DC_RESISTANCE_PU
@@ -79,11 +81,11 @@ def _control_modes(net: pandapowerNet, table: pd.DataFrame) -> None:
         own = np.flatnonzero(live & vsc.bus.isin(island))
         if len(own) and not net.ext_grid.bus.isin(island).any() and not held[own].all():
             ac[own[~held[own]][0]] = "slack"
-    grid, lines = dict(zip(net.bus_dc.index, net.bus_dc.index, strict=True)), net.line_dc[net.line_dc.in_service]
-    for tail, head in zip(lines.from_bus_dc, lines.to_bus_dc, strict=True):
-        grid = {bus: grid[tail] if label == grid[head] else label for bus, label in grid.items()}
+    position, lines = net.bus_dc.index.get_indexer, net.line_dc[net.line_dc.in_service]
+    ends, size = (position(lines.from_bus_dc), position(lines.to_bus_dc)), len(net.bus_dc)
+    _, grid = csgraph.connected_components(sparse.coo_matrix((np.ones(len(lines)), ends), (size, size)), directed=False)
     fitness = pd.Series(live * (1 + 2 * (ac != "slack") + (table.type_dc.to_numpy() == HOLDS_VOLTAGE)))
-    holds = vsc.index.isin(fitness.groupby(vsc.bus_dc.map(grid).to_numpy()).idxmax())
+    holds = vsc.index.isin(fitness.groupby(grid[position(vsc.bus_dc)]).idxmax())
     net["vsc"] = vsc.assign(
         control_mode_ac=ac,
         control_value_ac=np.where(ac == "q_mvar", -table.Q_g, table.Vtar.where(table.Vtar > 0, 1.0)),

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import heapq
 from typing import NamedTuple
 
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Ints, starts
+from pandapower_upgrade.grid.elimination import eliminate_by_minimum_degree
 
 
 class Pattern(NamedTuple):
@@ -26,12 +26,7 @@ class Pattern(NamedTuple):
 
 def analyse(size: int, from_node: Ints, to_node: Ints, joins: Bools) -> tuple[Pattern, Ints]:
     """The pattern, and for each branch the slots of its admittances ff, ft, tf and tt."""
-    neighbours: list[set[int]] = [set() for _ in range(size)]
-    for a, b in zip(from_node[joins].tolist(), to_node[joins].tolist(), strict=True):
-        if a != b:
-            neighbours[a].add(b)
-            neighbours[b].add(a)
-    order = _eliminate_by_minimum_degree(neighbours)
+    order, neighbours = eliminate_by_minimum_degree(size, from_node[joins], to_node[joins])
     pivot = np.empty(size, dtype=np.int64)
     pivot[order] = np.arange(size)
     counts = np.array([len(neighbours[node]) for node in order], dtype=np.int64)
@@ -51,21 +46,3 @@ def analyse(size: int, from_node: Ints, to_node: Ints, joins: Bools) -> tuple[Pa
     f, t = pivot[from_node], pivot[to_node]
     slots = np.stack([f, np.where(joins, slot(f, t), f), np.where(joins, slot(t, f), t), t], axis=1)
     return Pattern(pivot, start, later, update_start, update), slots
-
-
-def _eliminate_by_minimum_degree(neighbours: list[set[int]]) -> list[int]:
-    """The order of elimination. Leaves each node's set holding the neighbours that it had at its turn."""
-    queue = [(len(others), node) for node, others in enumerate(neighbours)]
-    heapq.heapify(queue)
-    order, done = [], [False] * len(neighbours)
-    while queue:
-        degree, node = heapq.heappop(queue)
-        if done[node] or degree != len(neighbours[node]):
-            continue
-        done[node] = True
-        order.append(node)
-        for other in neighbours[node]:
-            neighbours[other] |= neighbours[node]
-            neighbours[other] -= {node, other}
-            heapq.heappush(queue, (len(neighbours[other]), other))
-    return order

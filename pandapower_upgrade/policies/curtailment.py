@@ -30,15 +30,18 @@ _OPTIMISERS: WeakKeyDictionary[Study, dict[Curtailment, LeastCurtailment]] = Wea
 class Curtailment:
     """A policy: where a scenario breaks a limit, static generators are cut as far as allowed.
 
-    `max_power_share` limits what a generator loses in any one scenario. `max_energy_share` limits what it loses over
-    all scenarios, by their weights: only its peaks are cut, above a cap that would lose that share if it always
-    applied. With neither, 3 % of the energy may be cut. `sgens` are the generators that can be cut; by default all.
+    With neither share, 3 % of the energy may be cut.
 
-    With `by="opf"`, an optimal power flow decides in each scenario which generators are cut and how far. It cuts the
-    least energy in all, and `max_energy_share` limits what each generator really loses.
+    Args:
+        max_power_share: The most that a generator loses in any one scenario, from 0 to 1.
+        max_energy_share: The most that it loses over all scenarios, by their weights, from 0 to 1. The rule cuts only
+            its peaks, above a cap that would lose that share if it always applied.
+        sgens: The indices of the generators that can be cut. By default all.
+        by: "rule", or "opf" for an optimal power flow that decides in each scenario which generators are cut and how
+            far. That cuts the least energy in all, and `max_energy_share` limits what each generator really loses.
 
-    >>> print(Curtailment(max_energy_share=0.03, by="opf"))
-    curtailment of up to 3 % of energy by OPF
+    Example:
+        >>> plan = pp.upgrade.plan(net, policy=pp.upgrade.Curtailment(max_power_share=0.3))
     """
 
     max_power_share: float | None = None

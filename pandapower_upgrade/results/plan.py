@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import pandas as pd
@@ -12,7 +12,7 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.decomposition.progress import relative_gap
 from pandapower_upgrade.errors import PathLike, bad_argument
 from pandapower_upgrade.io.writing import write_atomically
-from pandapower_upgrade.results import changes, summary
+from pandapower_upgrade.results import changes, saved, summary
 from pandapower_upgrade.results.changes import Change
 from pandapower_upgrade.results.fingerprint import fingerprint
 from pandapower_upgrade.results.roadmap import Roadmap
@@ -21,23 +21,49 @@ from pandapower_upgrade.results.summary import amount
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """What to build, what it costs, and how far from the cheapest it can be at most."""
+    """What to build, what it costs, and how far from the cheapest it can be at most.
 
-    status: str  # optimal, feasible, infeasible, unknown or bound
-    investment_cost: float | None  # None unless the plan works
+    Costs are in the currency of the options' prices.
+
+    Attributes:
+        status: "optimal" (it works, and is proved within the gap asked for), "feasible" (it works), "infeasible"
+            (proved), "unknown", or "bound" (the relaxation's selection, which nothing has checked).
+        investment_cost: None unless the plan works.
+        operating_cost: Over the weighted scenarios, where the objective counts it.
+        lower_bound: No plan that works costs less. Infinite if none exists.
+        selected: The measures, by option: `name`, `et`, `element`, `changes`, `cost`, and the `reason` for each. A
+            roadmap adds `year` and `present_value`.
+        violations: The limits that still break, as `check` lists them. Empty for a plan that works.
+        history: The bounds over time: `time_s`, `round`, `lower_bound` and `cost`.
+        message: What the status means for this net.
+        notes: The defaults and assumptions behind the answer.
+        settings: The arguments that it was made with, and the policy's name.
+        partial: Whether no plan works, and `selected` leaves the least violation.
+        claimed_cost: What an approximate model takes the selection to cost.
+        goal: What the cost is: "investment", "total" with operation, "lines" from `switch_lines`, or "losses" in kW
+            from `open_points`.
+
+    Example:
+        >>> plan = pp.upgrade.plan(net)
+        >>> work = plan.selected[["et", "element", "changes", "cost"]]
+    """
+
+    status: str
+    investment_cost: float | None
     operating_cost: float | None
-    lower_bound: float | None  # no plan that works costs less; inf if none exists
-    selected: pd.DataFrame  # by option: name, et, element, changes, cost, reason; year and present_value in a roadmap
-    violations: pd.DataFrame  # scenario, et, element, kind, value, limit
-    history: pd.DataFrame  # time_s, round, lower_bound, cost
-    message: str  # what the status means for this net
-    notes: list[str]  # the defaults and assumptions behind the answer
+    lower_bound: float | None
+    selected: pd.DataFrame
+    violations: pd.DataFrame
+    history: pd.DataFrame
+    message: str
+    notes: list[str]
     _changes: list[Change] = field(default_factory=list)
     _fingerprint: str = ""
-    settings: dict[str, Any] = field(default_factory=dict)  # policy name, objective, method, gap, time_limit_s
-    partial: bool = False  # no plan works, and `selected` leaves the least violation
-    claimed_cost: float | None = None  # what an approximate model takes the selection to cost
-    _roadmap: Roadmap | None = None  # where the scenarios have years
+    settings: dict[str, Any] = field(default_factory=dict)
+    partial: bool = False
+    claimed_cost: float | None = None
+    _roadmap: Roadmap | None = None
+    goal: str = "investment"
 
     @property
     def cost(self) -> float | None:
@@ -50,10 +76,19 @@ class Plan:
         return None if self.cost is None or self.lower_bound is None else relative_gap(self.lower_bound, self.cost)
 
     def apply(self, net: pandapowerNet, until: int | None = None, future: str | None = None) -> None:
-        """Build the selected options into the net that the plan was made for, or into a copy of it.
+        """Build the selected options into a net.
 
-        Of a roadmap it builds the measures up to the year `until`, in one `future`. The net may have earlier years
-        built in already.
+        Args:
+            net: The net that the plan was made for, or a copy of it. It is changed in place.
+            until: Of a roadmap, the last year whose measures are built. The net may have earlier years built in
+                already.
+            future: Of a roadmap with several futures, the name of the one that comes.
+
+        Raises:
+            InputError: For another grid, a net that has the plan built in, or a plan that neither works nor is partial.
+
+        Example:
+            >>> plan.apply(net)
         """
         if not (self._works or self.partial):
             raise bad_argument("plan", f"has the status {self.status}", "Only a plan that works can be applied")
@@ -81,10 +116,18 @@ class Plan:
         return due
 
     def save(self, path: PathLike) -> None:
-        """Write the plan as JSON. `load_plan` reads it."""
-        from pandapower_upgrade.results.saved import as_json  # which needs this module
+        """Write the plan as JSON, which `load_plan` reads.
 
-        write_atomically(path, as_json(self))
+        Args:
+            path: Of the file, which is replaced if it exists.
+
+        Example:
+            >>> plan.save("plan.json")
+        """
+        write_atomically(path, saved.as_json({one.name: getattr(self, one.name) for one in fields(self)}))
+
+    def _measure_records(self) -> list[dict[str, Any]]:
+        return saved.measure_records(self.selected)
 
     @property
     def _works(self) -> bool:
@@ -131,7 +174,7 @@ class Plan:
 
     def _summary(self) -> summary.Summary:
         headline = ". ".join(filter(None, [self._headline(), self._proof()]))
-        if self.operating_cost and self.investment_cost is not None and self.settings.get("objective") != "losses":
+        if self.operating_cost and self.investment_cost is not None and self.goal != "losses":
             headline += (
                 f".\nOf that, {amount(self.investment_cost)} is investment and {amount(self.operating_cost)} operation"
             )

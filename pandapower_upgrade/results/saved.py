@@ -14,7 +14,6 @@ from pandapower_upgrade.errors import PathLike, bad_file
 from pandapower_upgrade.io import source
 from pandapower_upgrade.policies.verdict import KINDS
 from pandapower_upgrade.results.changes import ACTIONS, Change, rewires
-from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.results.roadmap import Roadmap
 from pandapower_upgrade.tables.controllers import CONTROLLER
 from pandapower_upgrade.tables.elements import RULES
@@ -114,13 +113,13 @@ def _plain(value: Any) -> Any:
     return value if _scalar(value) else str(value)
 
 
-def _version(plan: Plan) -> int:
+def _version(content: Mapping[str, Any]) -> int:
     """The oldest format that holds all of this plan, so that an older release opens what it can understand."""
     needs_second = [
-        plan._roadmap is not None,
-        rewires(plan._changes),
-        any(change.et == CONTROLLER for change in plan._changes) or (plan.selected.et == CONTROLLER).any(),
-        (plan.violations.kind == "unsettled").any(),
+        "roadmap" in content,
+        any("action" in row for row in content["changes"]),
+        any(row["et"] == CONTROLLER for row in content["changes"] + content["measures"]),
+        any(row["kind"] == "unsettled" for row in content["violations"]),
     ]
     return 2 if any(needs_second) else 1
 
@@ -130,54 +129,71 @@ def _change_records(changes: list[Change]) -> list[dict[str, Any]]:
     return [change._asdict() | action_of.get(type(change), {}) for change in changes]
 
 
-def as_json(plan: Plan) -> str:
-    content = {"format": FORMAT, "format_version": _version(plan), "fingerprint": plan._fingerprint}
-    content |= {name: getattr(plan, name) for name in _FIELDS if name != "fingerprint"}
+def as_json(plan: Mapping[str, Any]) -> str:
+    """From the fields of a `Plan`."""
+    content = {"format": FORMAT, "format_version": None, "fingerprint": plan["_fingerprint"]}
+    content |= {name: plan[name] for name in _FIELDS if name != "fingerprint"}
     content |= {
-        "measures": plan.selected.rename_axis("option").reset_index().to_dict("records"),
-        "changes": _change_records(plan._changes),
-        "violations": plan.violations.to_dict("records"),
-        "history": plan.history.to_dict("records"),
+        "measures": measure_records(plan["selected"]),
+        "changes": _change_records(plan["_changes"]),
+        "violations": plan["violations"].to_dict("records"),
+        "history": plan["history"].to_dict("records"),
     }
-    if (roadmap := plan._roadmap) is not None:
+    if (roadmap := plan["_roadmap"]) is not None:
         stages = [
             stage._asdict() | {"fingerprint": known, "changes": _change_records(own)}
             for stage, known, own in zip(roadmap.stages, roadmap.fingerprints, roadmap.changes, strict=True)
         ]
         content["roadmap"] = {"interest": roadmap.interest, "upgrade_again": roadmap.upgrade_again, "stages": stages}
-    return json.dumps(_plain(content), indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+    content = _plain(content)
+    content["format_version"] = _version(content)
+    return json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
 
 
-def load_plan(path: PathLike) -> Plan:
-    """Read a plan that `Plan.save` wrote. Raises `InputError` if the file is damaged, or of a newer format."""
-    content = _read(path)
-    tables = {
-        name: pd.DataFrame(content[name]) if content[name] else pd.DataFrame(columns=list(rules))
-        for name, rules in _RECORDS.items()
+def measure_records(selected: pd.DataFrame) -> list[dict[str, Any]]:
+    return selected.rename_axis("option").reset_index().to_dict("records")
+
+
+def plain_fields(content: dict[str, Any]) -> dict[str, Any]:
+    """Those of a `Plan` that are not among `TABLES`."""
+    return {name: content[name] for name in _FIELDS if name != "fingerprint"} | {
+        "lower_bound": None if content["lower_bound"] is None else float(content["lower_bound"]),
+        "settings": _with_infinity(content["settings"]),
+        "goal": _goal(content["settings"]),
+        "_changes": _changes(content["changes"]),
+        "_fingerprint": content["fingerprint"],
+        "_roadmap": _roadmap(content),
     }
-    measures = tables["measures"].astype({"option": np.int64, "element": np.int64, "cost": float})
-    if (roadmap := _roadmap(content)) is not None and not len(measures):
+
+
+def _goal(settings: dict[str, Any]) -> str:
+    """A file tells it by the settings."""
+    return "lines" if "line_cost" in settings else settings.get("objective", "investment")
+
+
+def _frame(content: dict[str, Any], name: str) -> pd.DataFrame:
+    return pd.DataFrame(content[name]) if content[name] else pd.DataFrame(columns=list(_RECORDS[name]))
+
+
+def _selected(content: dict[str, Any]) -> pd.DataFrame:
+    measures = _frame(content, "measures").astype({"option": np.int64, "element": np.int64, "cost": float})
+    if not len(measures) and (roadmap := _roadmap(content)) is not None:
         dated = {"year": np.int64} | ({"future": object} if roadmap.stages.futures else {}) | {"present_value": float}
         measures = measures.reindex(columns=[*measures.columns[:-1], *dated, "reason"]).astype(dated)
+    return measures.set_index("option").rename_axis(None)
+
+
+def _violations(content: dict[str, Any]) -> pd.DataFrame:
     types = {"element": "Int64", "kind": pd.CategoricalDtype(KINDS), "value": float, "limit": float}
-    violations = tables["violations"].astype(types)
-    return Plan(
-        status=content["status"],
-        investment_cost=content["investment_cost"],
-        operating_cost=content["operating_cost"],
-        lower_bound=None if content["lower_bound"] is None else float(content["lower_bound"]),
-        selected=measures.set_index("option").rename_axis(None),
-        violations=violations.astype({name: "category" for name in violations if violations[name].dtype == object}),
-        history=tables["history"].astype({"time_s": float, "round": np.int64, "lower_bound": float, "cost": float}),
-        message=content["message"],
-        notes=content["notes"],
-        settings=_with_infinity(content["settings"]),
-        partial=content["partial"],
-        claimed_cost=content["claimed_cost"],
-        _changes=_changes(content["changes"]),
-        _fingerprint=content["fingerprint"],
-        _roadmap=roadmap,
-    )
+    violations = _frame(content, "violations").astype(types)
+    return violations.astype({name: "category" for name in violations if violations[name].dtype == object})
+
+
+def _history(content: dict[str, Any]) -> pd.DataFrame:
+    return _frame(content, "history").astype({"time_s": float, "round": np.int64, "lower_bound": float, "cost": float})
+
+
+TABLES = {"selected": _selected, "violations": _violations, "history": _history}
 
 
 def _changes(records: list[dict[str, Any]]) -> list[Change]:
@@ -199,7 +215,8 @@ def _with_infinity(values: dict[str, Any]) -> dict[str, Any]:
     return {name: float(value) if value in ("inf", "-inf") else value for name, value in values.items()}
 
 
-def _read(path: PathLike) -> dict[str, Any]:
+def read(path: PathLike) -> dict[str, Any]:
+    """The file's content, checked."""
     again = "Save the plan again, and do not edit the file"
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -275,7 +292,7 @@ def _first_defect(content: dict[str, Any]) -> str | None:
         total = roadmap.present_value(measures := pd.DataFrame(content["measures"]))
         by_stage = [{change[:2] for change in own} for own in roadmap.changes]
         changed = [by_stage[stage] for stage in roadmap.stage_of(measures)]
-    per_line = "line_cost" in content["settings"]  # switch_lines prices the lines that stay, which are no measures
+    per_line = _goal(content["settings"]) == "lines"  # the lines that stay are priced, and are no measures
     if works and (stated is None or not (per_line or math.isclose(total, stated, rel_tol=1e-9, abs_tol=1e-9))):
         return "investment_cost, which is not the sum over the measures,"
     lost = any((row["et"], row["element"]) not in own for row, own in zip(content["measures"], changed, strict=True))

@@ -160,7 +160,6 @@ class Solution(NamedTuple):
     duals: Floats  # a ray if the status is INFEASIBLE
     cut: Cut  # in the fixed columns; it comes from the ray if there is one
     bound: float  # on the optimum with the columns as fixed; inf if that is proved infeasible
-    solver_s: float
 
 
 class Solver:
@@ -187,7 +186,7 @@ class Solver:
         self._clarabel: dict[float, Any] = {}
 
     def solve(self, values: Floats | None = None, time_limit_s: float = np.inf) -> Solution:
-        programme, started = self.programme, time.perf_counter()
+        programme = self.programme
         x, duals = np.zeros(len(programme.cost)), np.zeros(len(programme.rhs))
         x[self.fixed] = values = np.zeros(0) if values is None else np.asarray(values, dtype=float)
         room = 1e-9 * programme.scale[self.fixed]
@@ -201,14 +200,14 @@ class Solver:
             run = self._run_clarabel if self.name == "CLARABEL" else self._run_cvxpy
             status, free, kept = run(rhs[self._kept], time_limit_s)
             x[self._free], duals[self._kept] = free * self._scale, kept * self._unit
-        seconds, ray = time.perf_counter() - started, status == INFEASIBLE
+        ray = status == INFEASIBLE
         if ray:
             duals /= np.abs(duals).max(initial=0) or 1
         cut = programme.cut(duals, self.fixed, values, ray)
         bound = cut.constant + float(cut.slope @ values)
         if ray or status == UNBOUNDED:
             bound = np.inf if ray and bound > 0 else -np.inf
-        return Solution(status, x, duals, cut, bound, seconds)
+        return Solution(status, x, duals, cut, bound)
 
     def _run_clarabel(self, rhs: Floats, time_limit_s: float) -> tuple[str, Floats, Floats]:
         """A solve that stalls is tried again with more regularisation."""

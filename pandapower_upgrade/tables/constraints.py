@@ -31,33 +31,94 @@ class Constraints(NamedTuple):
 def create_constraint(
     net: pandapowerNet, coefficients: Mapping[int, float], upper: float, name: str | None = None
 ) -> int:
-    """Require that the coefficients of the chosen options add up to at most `upper`. Returns the index."""
+    """Require that the coefficients of the chosen options add up to at most `upper`.
+
+    Args:
+        net: The pandapower net.
+        coefficients: A number for each option, by its index, in any one unit.
+        upper: In the same unit.
+        name: A label for it.
+
+    Returns:
+        The index of the constraint.
+
+    Example:
+        >>> crews = pp.upgrade.create_constraint(net, {0: 2, 1: 3}, upper=4, name="weeks of work")
+    """
     if not hasattr(coefficients, "items") or not len(coefficients):
         raise bad_argument("coefficients", "must map options to numbers", "Write it as {option: coefficient}")
     return int(_store(net, [dict(coefficients.items())], upper, name)[0])
 
 
 def create_budget(net: pandapowerNet, upper: float, name: str | None = "budget", *, year: int | None = None) -> int:
-    """Limit the investment over all options, those created later too: in all years together, or in one `year`.
+    """Limit the investment over all options, those created later too.
 
-    It counts prices as they are paid, without interest.
+    Args:
+        net: The pandapower net.
+        upper: The most that may be invested, in the currency of the options' prices, as they are paid: without
+            interest.
+        name: A label for it.
+        year: The one year that it is for. By default it is for all years together.
+
+    Returns:
+        The index of the constraint.
+
+    Example:
+        >>> budget = pp.upgrade.create_budget(net, 900_000)
     """
     return int(_store(net, [{}], upper, name, cost_coefficient=1, year=given_year("year", year))[0])
 
 
 def create_requires(net: pandapowerNet, option: int, required: int, name: str | None = None) -> int:
-    """`option` may be built only if `required` is."""
+    """Allow an option only together with another.
+
+    Args:
+        net: The pandapower net.
+        option: The index of the one that depends on the other.
+        required: The index of the one that it needs.
+        name: A label for it.
+
+    Returns:
+        The index of the constraint.
+
+    Example:
+        >>> rule = pp.upgrade.create_requires(net, 1, required=0)
+    """
     _distinct([option, required])
     return create_constraint(net, {option: 1, required: -1}, 0, name)
 
 
 def create_excludes(net: pandapowerNet, options: Iterable[int], name: str | None = None) -> int:
-    """At most one of `options` is built."""
+    """Allow at most one of several options.
+
+    Args:
+        net: The pandapower net.
+        options: Their indices.
+        name: A label for it.
+
+    Returns:
+        The index of the constraint.
+
+    Example:
+        >>> rule = pp.upgrade.create_excludes(net, [0, 1])
+    """
     return create_constraint(net, dict.fromkeys(_distinct(options), 1), 1, name)
 
 
 def create_together(net: pandapowerNet, options: Iterable[int], name: str | None = None) -> Ints:
-    """All of `options` are built, or none. Returns the indices of the rows that say so."""
+    """Require that all of several options are built, or none.
+
+    Args:
+        net: The pandapower net.
+        options: Their indices.
+        name: A label for it.
+
+    Returns:
+        The indices of the constraints that say so.
+
+    Example:
+        >>> rules = pp.upgrade.create_together(net, [0, 1])
+    """
     ring = _distinct(options)
     return _store(net, [{one: 1, other: -1} for one, other in pairwise([*ring, ring[0]])], 0, name)
 

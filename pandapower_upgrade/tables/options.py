@@ -106,7 +106,25 @@ def create_options(
     earliest_year: Any = None,
     **changes: Any,
 ) -> Ints:
-    """One option for each of `elements`. Every value is a scalar or a sequence with one entry per element."""
+    """Offer an option for each of several elements.
+
+    `cost`, `name` and each change are one value for all, or a sequence with one for each element.
+
+    Args:
+        net: The pandapower net.
+        et: The pandapower table, such as "line" or "trafo".
+        elements: Indices of that table.
+        cost: In the one currency of all prices.
+        name: Shown in the plan.
+        earliest_year: In a plan over several years, the first in which it can be built.
+        **changes: The columns that the option sets, in pandapower's units. `std_type` sets all that the type defines.
+
+    Returns:
+        The indices of the new options.
+
+    Example:
+        >>> options = pp.upgrade.create_options(net, "line", [1, 2], cost=[30_000, 25_000], parallel=2)
+    """
     if not pd.api.types.is_list_like(elements):
         raise bad_argument("elements", "must be a sequence of indices", "Use create_option for a single element")
     elements = list(elements)
@@ -135,7 +153,22 @@ def create_linked_option(
     *,
     earliest_year: int | None = None,
 ) -> int:
-    """One price for several edits that are built together. Each edit is (table, element, changes)."""
+    """Offer several edits that are built together, at one price.
+
+    Args:
+        net: The pandapower net.
+        edits: Each is (table, element, changes), as the arguments of `create_option`.
+        cost: Of them all, in the one currency of all prices.
+        name: A label for it.
+        earliest_year: In a plan over several years, the first in which it can be built.
+
+    Returns:
+        The index of the option.
+
+    Example:
+        >>> edits = [("line", 1, {"parallel": 2}), ("line", 2, {"parallel": 2})]
+        >>> trench = pp.upgrade.create_linked_option(net, edits, cost=40_000)
+    """
     edits = list(edits)
     if not edits or not all(isinstance(e, tuple | list) and len(e) == 3 and isinstance(e[2], Mapping) for e in edits):
         remedy = "Write them as [('line', 3, {'parallel': 2}), ('line', 4, {'parallel': 2})]"
@@ -162,7 +195,17 @@ def create_renewals(net: pandapowerNet, et: str, elements: Iterable[int], cost: 
 
 
 def list_options(net: pandapowerNet) -> pd.DataFrame:
-    """The options with the elements that they refer to now: name, et, element, changes and cost."""
+    """The options, with the elements that they refer to now.
+
+    Args:
+        net: The pandapower net.
+
+    Returns:
+        A row for each option: `name`, `et`, `element`, `changes` and `cost`.
+
+    Example:
+        >>> dearest = pp.upgrade.list_options(net).nlargest(3, "cost")
+    """
     findings = Findings()
     options = read_options(net, findings)
     findings.raise_any()

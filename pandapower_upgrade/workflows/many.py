@@ -5,22 +5,19 @@ from __future__ import annotations
 import copy
 import os
 import pickle
-import signal
 import sys
-import threading
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from importlib import metadata
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import quote
 
 import cloudpickle
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pandapower_upgrade.decomposition.batches import in_batches
 from pandapower_upgrade.decomposition.workers import Workers, check_executor
 from pandapower_upgrade.errors import (
     InputError,
@@ -33,12 +30,11 @@ from pandapower_upgrade.errors import (
 )
 from pandapower_upgrade.io.nets import FORMATS, read_net
 from pandapower_upgrade.io.writing import make_folder, printable
-from pandapower_upgrade.kernels.compiling import working_time_s
 from pandapower_upgrade.results.plan import Plan
-from pandapower_upgrade.results.saved import load_plan
+from pandapower_upgrade.search.tuning import Tuning
 from pandapower_upgrade.workflows import planner
-from pandapower_upgrade.workflows.digest import digest, net_digest
-from pandapower_upgrade.workflows.settings import checked_settings
+from pandapower_upgrade.workflows.resuming import Archive, FromFiles
+from pandapower_upgrade.workflows.settings import Settings, checked_settings
 
 NET_SUFFIXES = (".json", ".xlsx", ".m", ".p", ".pkl", ".pickle")  # a pickle is refused by name, not passed over
 BATCH = 2_000  # grids that are handed to the executor at once
@@ -50,8 +46,7 @@ class _Job(NamedTuple):
     """What all grids share."""
 
     settings: dict[str, Any]
-    digest: str  # of the settings but the time limit, and of this package's version
-    folder: Path | None
+    archive: Archive | None
     progress: bool
 
 
@@ -89,22 +84,22 @@ def plan_many(
     """
     settings = checked_settings(settings | {"progress": False})  # a bad setting is one error, not one for each grid
     check_executor(executor)
-    grids, job = _by_name(nets), _Job(settings, "", None, progress)
-    if folder is not None:
-        lasting = settings | {"gap": float(settings["gap"]), "time_limit_s": None}
-        stamp = digest([lasting, metadata.version("pandapower-upgrade")])
-        job = job._replace(digest=stamp, folder=_made(Path(folder), nets))
-    workers, items, rows = Workers(executor, job), list(grids.items()), []
-    for first in range(0, len(items), BATCH):
-        batch = items[first : first + BATCH]
-        rows += workers.map(_row, batch if executor is None else [(name, _packed(grid)) for name, grid in batch])
-    table = pd.DataFrame(rows, pd.Index(list(grids), name="grid", tupleize_cols=False), COLUMNS)
+    grids = {name: _as_files(grid) for name, grid in _by_name(nets).items()}
+    archive = None if folder is None else Archive(_made(Path(folder), nets), settings)
+    done = {name: archive.by_files(name, grid) for name, grid in grids.items()} if archive else {}
+    rows = {name: _row_of(plan, True) for name, plan in done.items() if plan is not None}
+    left = [name for name in grids if name not in rows]
+    tasks = ((name, grids[name] if executor is None else _packed(grids[name])) for name in left)
+    planned = in_batches(Workers(executor, _Job(settings, archive, progress)), _row, tasks, size=BATCH)
+    rows.update(zip(left, planned, strict=True))
+    index = pd.Index(list(grids), name="grid", tupleize_cols=False)
+    table = pd.DataFrame([rows[name] for name in grids], index, COLUMNS)
     return table.astype(dict.fromkeys([*FIGURES, "time_s"], float) | {"measures": "Int64", "resumed": bool})
 
 
 def net_files(folder: PathLike) -> list[Path]:
     try:
-        paths = sorted(Path(folder).iterdir())
+        paths = [Path(folder, name) for name in sorted(os.listdir(folder))]
     except OSError as error:
         raise bad_file(folder, f"cannot be read as a folder ({error.strerror})", "Give a folder of nets") from None
     # Editors and Excel leave files with these beginnings.
@@ -151,89 +146,57 @@ def _made(folder: Path, nets: Any) -> Path:
 
 def _packed(grid: Any) -> _Parcel | InputError:
     try:
-        return _Parcel(cloudpickle.dumps(grid.absolute() if isinstance(grid, Path) else grid))
+        return _Parcel(cloudpickle.dumps(grid))
     except Exception as error:
         return bad_argument("nets", f"this grid cannot be sent to a worker ({error})", "Give its file instead")
 
 
-def _loaded(grid: Any) -> pandapowerNet:
+def _unpacked(grid: Any) -> Any:
     if isinstance(grid, InputError):
         raise grid
-    if isinstance(grid, _Parcel):
-        grid = pickle.loads(grid.content)
-    if isinstance(grid, str | os.PathLike):
-        return read_net(os.fspath(grid), "cases")
-    if not isinstance(grid, pandapowerNet) and callable(grid):
-        grid = grid()
-    return copy.copy(grid)  # `plan` adds its result table
+    return pickle.loads(grid.content) if isinstance(grid, _Parcel) else grid
+
+
+def _as_files(grid: Any) -> Any:
+    """A path may also be the name of a bundled net, which has no file and so gets no stamp of one."""
+    if not isinstance(grid, str | os.PathLike):
+        return grid
+    path = os.path.abspath(grid) if os.path.exists(grid) else os.fspath(grid)
+    return FromFiles(partial(read_net, path, "cases"), [path], os.path.splitext(path)[1])
+
+
+def _row_of(plan: Plan, resumed: bool) -> dict[str, Any]:
+    row = {column: getattr(plan, column) for column in ("status", *FIGURES, "message")}
+    row |= {"time_s": plan.settings.get("time_s"), "resumed": resumed, "notes": " ".join(plan.notes), "plan": plan}
+    return row | {"measures": len(plan._measure_records()) if plan._works or plan.partial else None}
 
 
 def _row(job: _Job, item: tuple[Any, Any]) -> dict[str, Any]:
     name, grid = item
     try:
-        plan, resumed = _plan(job, name, _loaded(grid))
+        row = _row_of(*_plan(job, name, _unpacked(grid)))
     except Exception as error:
         status = "invalid" if isinstance(error, InputError | UnsupportedError) else "failed"
         message = str(error) if isinstance(error, UpgradeError) else f"{type(error).__name__}: {error}"
-        row: dict[str, Any] = {"status": status, "resumed": False, "message": message, "notes": "", "plan": None}
-    else:
-        row = {column: getattr(plan, column) for column in ("status", *FIGURES, "message")}
-        row |= {"time_s": plan.settings.get("time_s"), "resumed": resumed, "notes": " ".join(plan.notes), "plan": plan}
-        row["measures"] = len(plan.selected) if plan._works or plan.partial else None
+        row = {"status": status, "resumed": False, "message": message, "notes": "", "plan": None}
     if job.progress and not row["resumed"]:
         print(printable(f"{name}: {row['plan']._headline() if row['plan'] else row['message']}"), file=sys.stderr)
     return row
 
 
-def _plan(job: _Job, name: Any, net: pandapowerNet) -> tuple[Plan, bool]:
+def _plan(job: _Job, name: Any, grid: Any) -> tuple[Plan, bool]:
     """The plan, and whether an earlier run made it."""
-    path, stamp = None, {}
-    if job.folder is not None:
-        path = job.folder / f"{_file_name(name)}-plan.json"
-        stamp["inputs_sha256"] = digest([job.digest, net_digest(net)])
-        if saved := _saved(path, stamp["inputs_sha256"], job.settings["time_limit_s"]):
-            return saved, True
-    began_s = working_time_s()
-    with _passing_on_interrupts():
-        plan = planner.plan(net, **job.settings)
-    plan = replace(plan, settings=plan.settings | stamp | {"time_s": working_time_s() - began_s})
-    if path is not None:
-        plan.save(path)
-    return plan, False
-
-
-def _file_name(name: Any) -> str:
-    return "".join(letter if letter.isalnum() else quote(letter, " ", errors="replace") for letter in str(name))
-
-
-def _saved(path: Path, inputs_sha256: str, time_limit_s: float | None) -> Plan | None:
-    try:
-        plan = load_plan(path)
-    except InputError:  # missing or damaged
-        return None
-    # More time cannot improve on a proof.
-    proved = plan.status in ("optimal", "infeasible") and not plan.partial
-    same_time = plan.settings.get("time_limit_s") == time_limit_s
-    return plan if plan.settings.get("inputs_sha256") == inputs_sha256 and (proved or same_time) else None
-
-
-@contextmanager
-def _passing_on_interrupts() -> Iterator[None]:
-    """On Ctrl-C `plan` returns its best so far. Here that must end the run, and must not be saved as done."""
-    in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    pressed = []
-
-    def note(*_: Any) -> None:
-        pressed.append(True)
+    archive, settings = job.archive, Settings(**job.settings)
+    files_stamp = archive.files_stamp(grid) if archive else None
+    is_maker = callable(grid) and not isinstance(grid, pandapowerNet)
+    net = copy.copy(grid() if is_maker else grid)  # planning adds its result table
+    stamps = archive.stamps(net, grid, files_stamp) if archive else {}
+    if archive and (saved := archive.by_stamps(name, stamps)):
+        return saved, True
+    plan = planner.plan_with(net, settings, Tuning(), clock := settings.clock())
+    if clock.interrupted:  # its best so far must not be saved as done
         raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        if pressed:
-            raise KeyboardInterrupt
+    plan = replace(plan, settings=plan.settings | stamps | {"time_s": clock.elapsed_s})
+    if archive:
+        plan.save(archive.path(name))
+    return plan, False

@@ -9,6 +9,7 @@ from typing import Any
 
 from pandapower import pandapowerNet
 
+from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.errors import Findings
 from pandapower_upgrade.goals.investment import Investment
 from pandapower_upgrade.grid.study import Study
@@ -44,16 +45,46 @@ def plan(
     futures: Mapping[str, float] | None = None,
     upgrade_again: bool = False,
 ) -> Plan:
-    """Find the cheapest options with which the net holds its limits in every scenario, under the operating `policy`.
+    """Find the cheapest options with which the net holds its limits in every scenario, and prove it.
 
-    The search ends when it has proved that no plan is cheaper by more than the share `gap`. At the time limit, or on
-    Ctrl-C, it returns the best plan so far. Runs of more than a moment print their bounds, unless `progress` is False.
-    With `partial`, a net that cannot be mended gets the selection that leaves the least violation.
-    The `objective` "total" adds the weighted operating cost of the scenarios. It needs the policy "opf", as do the
-    approximate methods "dc" and "pwl"; the latter has `segments` for each 90° of a voltage angle.
-    Where scenarios have years, it also chooses each measure's year, and the cost is the present value at `interest`.
-    `futures` gives the probability of each future. With `upgrade_again`, a row may get a further measure later.
-    Fills `net.res_upgrade_option`, and changes nothing else.
+    At the time limit, or on Ctrl-C, it returns the best plan so far. It fills `net.res_upgrade_option`, and changes
+    nothing else. Where scenarios have years, it also chooses the year of each measure, and the cost is the present
+    value.
+
+    Args:
+        net: The pandapower net, with its options, scenarios, constraints and contingencies. Without options it gets the
+            built-in catalogue, and without scenarios it is planned as it stands. Limits default to 0.9 to 1.1 p.u. and
+            100 %.
+        policy: How the grid is operated: "power_flow" (fixed set points), "controllers", "curtailment" or a
+            `Curtailment`, "opf", "soft_opf", "none" (a bound only), or a function or plugin of your own.
+        objective: "investment", or "total" to add the weighted operating cost. That needs the policy "opf".
+        method: "auto", the tree searches "benders" or "central", or the approximations "dc" or "pwl", which need the
+            policy "opf" and prove nothing.
+        relaxation: For the bound: "auto", "soc" or "sdp".
+        segments: For the method "pwl", their count in 90° of a voltage angle.
+        gap: Stop once no plan can be cheaper by more than this share: 0.01 is 1 %, and 0 asks for the optimum.
+        time_limit_s: Seconds of search, or None for no limit. Compiling does not count.
+        executor: A `concurrent.futures.Executor` or a Dask client that shares the work. None works in this process.
+        partial: Whether a net that cannot be mended gets the selection that leaves the least violation.
+        progress: Whether a run of more than 2 s prints its bounds to standard error.
+        interest: For the present value, as a yearly share: 0.05 is 5 %.
+        futures: The probability of each future, by its name. By default they are equally likely.
+        upgrade_again: Whether an element may get a further measure in a later year.
+
+    Returns:
+        A `Plan`, with the `status`, the measures in `selected`, and the `cost` and its `lower_bound` in the currency of
+        the options' prices.
+
+    Raises:
+        InputError: For wrong input, with the table, the row and the remedy.
+        UnsupportedError: For something on the net that is not modelled.
+
+    Example:
+        >>> net = pp.networks.case33bw()
+        >>> net.bus["min_vm_pu"] = 0.92
+        >>> options = pp.upgrade.create_options(net, "line", range(10), cost=40_000, parallel=2)
+        >>> plan = pp.upgrade.plan(net, gap=0.01, time_limit_s=60)
+        >>> plan.apply(net)
     """
     settings = Settings(
         policy,
@@ -73,8 +104,8 @@ def plan(
     return plan_with(net, settings, Tuning())
 
 
-def plan_with(net: pandapowerNet, settings: Settings, tuning: Tuning) -> Plan:
-    clock, plugins = settings.clock(), Plugins(settings.policy)
+def plan_with(net: pandapowerNet, settings: Settings, tuning: Tuning, clock: Progress | None = None) -> Plan:
+    clock, plugins = clock or settings.clock(), Plugins(settings.policy)
     inputs = read_inputs(net, catalogue_if_bare=True)
     study = Study(
         net, staged(net, on_offer(inputs, plugins), settings.interest, settings.futures, settings.upgrade_again)
@@ -91,7 +122,8 @@ def plan_with(net: pandapowerNet, settings: Settings, tuning: Tuning) -> Plan:
         result = replace(result, _roadmap=result._roadmap.with_fingerprints(net))
     clock.finish()
     net["res_upgrade_option"] = option_results(net, inputs.options, result)
-    return replace(result, settings={"policy": plugins.name} | {name: getattr(settings, name) for name in RECORDED})
+    recorded = {"policy": plugins.name} | {name: getattr(settings, name) for name in RECORDED}
+    return replace(result, settings=recorded, goal=settings.objective)
 
 
 def _with_dispatch(policy: Policy, settings: Settings, tuning: Tuning) -> Plan:

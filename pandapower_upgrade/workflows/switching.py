@@ -92,7 +92,7 @@ def switch_lines(
     settings = {"policy": "opf", "objective": "total", "method": "auto", "relaxation": relaxation, "gap": gap}
     settings |= {"time_limit_s": time_limit_s, "line_cost": line_cost, "max_lines": max_lines, "active_lines": active}
     message = plan.message if active is None else f"{active} lines stay in service. {plan.message}"
-    return replace(plan, message=message, notes=plan.notes + notes, settings=settings)
+    return replace(plan, message=message, notes=plan.notes + notes, settings=settings, goal="lines")
 
 
 def open_points(
@@ -135,7 +135,7 @@ def open_points(
         notes.append("A closed line is opened at its first switch that is not fixed, also in the bound.")
     settings = {"policy": "power_flow", "objective": "losses", "method": "auto", "relaxation": "auto", "gap": gap}
     settings |= {"time_limit_s": time_limit_s}
-    return replace(plan, notes=plan.notes + notes, settings=settings)
+    return replace(plan, notes=plan.notes + notes, settings=settings, goal="losses")
 
 
 def sweep_lines(

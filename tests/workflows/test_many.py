@@ -1,5 +1,8 @@
 """Many grids in one call: the same plans as one by one, whatever fails or stops in between."""
 
+import json
+import os
+import pickle
 import signal
 import threading
 
@@ -10,6 +13,8 @@ from distributed import Client
 from nets import double_each_line, lv_feeder
 
 from pandapower_upgrade.cli import main
+from pandapower_upgrade.io.nets import read_net
+from pandapower_upgrade.workflows import many
 
 
 def grid(load=1.0):
@@ -74,6 +79,31 @@ def test_other_profiles_settings_or_a_damaged_file_are_not_taken_for_done(tmp_pa
     (saved,) = tmp_path.iterdir()
     saved.write_text(saved.read_text()[:200])
     assert [resumed(), resumed()] == [False, True]
+
+
+def test_unchanged_files_are_not_read_again(tmp_path, costs, monkeypatch):
+    def run(**settings):
+        read.clear()
+        return pp.upgrade.plan_many([file], tmp_path / "plans", **settings).iloc[0]
+
+    read, file, saved = [], tmp_path / "a.json", tmp_path / "plans/a-plan.json"
+    monkeypatch.setattr(many, "read_net", lambda *arguments: read.append(arguments) or read_net(*arguments))
+    pp.to_json(grid(), str(file))
+    first, again = run(), run()
+    assert (first.resumed, again.resumed, read) == (False, True, [])
+    assert again.drop(["resumed", "plan"]).equals(first.drop(["resumed", "plan"]))
+    assert str(pickle.loads(pickle.dumps(again.plan))) == str(again.plan) == str(first.plan)
+
+    content = json.loads(saved.read_text())  # as a plan without the digest of its files
+    del content["settings"]["files_sha256"]
+    saved.write_text(json.dumps(content))
+    assert [(run().resumed, len(read)) for _ in range(2)] == [(True, 1), (True, 0)]
+
+    state = file.stat()  # an edit that neither the size nor the time shows
+    file.write_text(file.read_text().replace("250.0", "150.0"))
+    os.utime(file, ns=(state.st_atime_ns, state.st_mtime_ns))
+    assert run().cost == costs["a"] - 100
+    assert not run(gap=0.01).resumed
 
 
 def test_ctrl_c_ends_the_run_and_the_next_one_takes_it_up(tmp_path, costs, monkeypatch):

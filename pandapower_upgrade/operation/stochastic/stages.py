@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import threading
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints, stack, take
-from pandapower_upgrade.decomposition.progress import Progress
+from pandapower_upgrade.decomposition.batches import in_batches
+from pandapower_upgrade.decomposition.progress import OutOfTime, Progress
 from pandapower_upgrade.decomposition.workers import Workers
 from pandapower_upgrade.formulations.feasibility import distance
 from pandapower_upgrade.formulations.solve import solve_ac
@@ -18,7 +20,7 @@ from pandapower_upgrade.operation.stochastic.recourse import FIGURES, Block
 from pandapower_upgrade.solvers.conic import INFEASIBLE, SOLVED, Solver
 from pandapower_upgrade.tables.schema import column
 
-SCENARIOS_PER_TASK, TASKS_AT_ONCE = 50, 40  # the clock is read between such batches
+SCENARIOS_PER_TASK = 50
 KEPT_SOLVERS, DEEP_CUTS = 200, 8
 
 
@@ -115,18 +117,18 @@ def _first_stage(study: Study, spread: Spread) -> Ints:
 
 def respond(workers: Workers[Stages], lanes: list[Ints], decided: Floats | None, progress: Progress) -> list[Outcomes]:
     """The outcomes of these lanes of each block. Equal scenarios are solved once. Empty if the time runs out."""
-    tasks, copies, found = [], [], list[Outcomes]()
+    tasks, copies = [], []
     size = min(SCENARIOS_PER_TASK, sum(map(len, lanes)) // 4 + 1)
     for number, (block, own) in enumerate(zip(workers.shared.blocks, lanes, strict=True)):
         signature = np.column_stack([block.values[own], block.spread.offered[own], block.spread.constant[own]])
         _, first, copy = np.unique(signature, axis=0, return_index=True, return_inverse=True)
         tasks += [(number, own[first[k : k + size]], decided) for k in range(0, len(first), size)]
         copies.append(copy.ravel())
-    batch = TASKS_AT_ONCE if workers.executor else 1
-    while len(found) < len(tasks):
-        if found and not progress.remaining_s:
-            return []
-        found += workers.map(Stages.respond, tasks[len(found) : len(found) + batch])
+    check = partial(progress.check_time, grace=False)
+    try:
+        found = list(in_batches(workers, Stages.respond, tasks, check, check_first=False))
+    except OutOfTime:
+        return []
     parts: list[list[Outcomes]] = [[] for _ in lanes]
     for task, part in zip(tasks, found, strict=True):
         parts[task[0]].append(part)
