@@ -41,6 +41,7 @@ class Progress:
         findings.raise_any()
         self.gap, self.lower, self.upper = float(gap), -math.inf, math.inf
         self.rounds, self._interrupted_s = 0, math.inf
+        self.doubt = math.inf  # something at this cost was passed over without proof, so no higher bound is printed
         self._began, self._limit_s = working_time_s(), time_limit_s or math.inf
         self._rows: list[tuple[float, int, float, float]] = []
         self._shown_at: float | None = None
@@ -86,7 +87,7 @@ class Progress:
 
     def restart(self) -> None:
         """Forget the bounds, but not the clock."""
-        self.lower, self.upper, self._rows = -math.inf, math.inf, []
+        self.lower, self.upper, self.doubt, self._rows = -math.inf, math.inf, math.inf, []
 
     def history(self) -> pd.DataFrame:
         frame = pd.DataFrame(self._rows, columns=["time_s", "round", "lower_bound", "cost"])
@@ -137,8 +138,9 @@ class Progress:
         if self._shown_at is None:
             print(f"{'time_s':>8}{'round':>7}{'lower bound':>16}{'cost':>16}{'gap':>10}", file=sys.stderr)
         self._shown_at = now
-        lower, upper = (f"{bound:,.2f}" if math.isfinite(bound) else "-" for bound in (self.lower, self.upper))
-        gap = f"{relative_gap(self.lower, self.upper):.3%}" if "-" not in (lower, upper) else "-"
+        bounds = min(self.lower, self.doubt), self.upper
+        lower, upper = (f"{bound:,.2f}" if math.isfinite(bound) else "-" for bound in bounds)
+        gap = f"{relative_gap(*bounds):.3%}" if "-" not in (lower, upper) else "-"
         print(f"{now:8.1f}{self.rounds:7d}{lower:>16}{upper:>16}{gap:>10}", file=sys.stderr, flush=True)
 
 

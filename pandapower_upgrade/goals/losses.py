@@ -14,7 +14,7 @@ from pandapower_upgrade.grid.circuit import SLACK, TOLERANCE
 from pandapower_upgrade.grid.problem import Problem
 from pandapower_upgrade.operation.power_flow import PowerFlows
 from pandapower_upgrade.policies.policy import Operator
-from pandapower_upgrade.policies.verdict import Verdict
+from pandapower_upgrade.policies.verdict import CONVERGENCE, Verdict
 from pandapower_upgrade.solvers.model import pick
 
 
@@ -41,13 +41,18 @@ class Losses(Operation):
         (selected, case), flows = task, self.operator.fast
         assert isinstance(flows, PowerFlows)
         found = self.operator.judge((selected, np.array([case])))
-        if not found.ok or (voltage := flows.of(case).voltages(selected, case)) is None:
+        if (found.violations.kind < CONVERGENCE).any():
             return Operated(np.inf, np.inf)
+        if not found.ok or (voltage := flows.of(case).voltages(selected, case)) is None:
+            return Operated(np.inf, -np.inf)  # a power flow that diverges proves nothing
         circuit = self.study.variants[self.study.variant_of[case]].circuit(selected)
         at_ends = (np.nan_to_num(voltage) * circuit.supplied())[end_nodes(circuit)]
         power = at_ends * np.einsum("kij,kj->ki", circuit.branches.y.reshape(-1, 2, 2), at_ends).conj()
         losses_kw = float(power[circuit.branches.et != "switch"].real.sum() * 1e3 * circuit.base_mva)
         return Operated(losses_kw, losses_kw, found.stress[:, 0])
+
+    def lift(self, task: tuple[Bools, int, int, float, float]) -> None:
+        """The stronger relaxations are those of a dispatch, which know nothing of losses at given set points."""
 
     def confirm(self, selected: Bools, case: int, operated: Operated) -> Verdict:
         return self.operator.confirm((selected, np.array([case])))

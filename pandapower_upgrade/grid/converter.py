@@ -20,12 +20,14 @@ from pandapower.pypower.makeYbus import branch_vectors
 
 from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pandapower_upgrade.errors import Findings
+from pandapower_upgrade.grid.impossible import naming_the_cause
 
 _RUNPP_DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(pp.runpp).parameters.items()
     if name not in ("net", "run_control", "kwargs")
 }
+_ALGORITHMS = ("nr", "iwamoto_nr", "bfsw", "gs", "fdxb", "fdbx", "helm")
 _ZIP_COLUMNS = [idx_bus.CID_P, idx_bus.CZD_P, idx_bus.CID_Q, idx_bus.CZD_Q]
 # A switch that a plan may open or close cannot fuse its buses. It gets this share of the impedance of a typical
 # branch at its voltage level: more would show in the voltages, and less would drown its neighbours in rounding.
@@ -35,6 +37,10 @@ CLOSED_SWITCH_SHARE = 2e-7
 def resolve_settings(net: pandapowerNet) -> dict[str, Any]:
     """The options that a plain ``runpp(net)`` would use, `user_pf_options` included."""
     stored = net.get("user_pf_options") or {}
+    if stored.get("algorithm", "nr") not in _ALGORITHMS:
+        findings, problem = Findings(), f"{stored['algorithm']!r} is unknown"
+        findings.add("net.user_pf_options", "algorithm", problem, f"Use one of {', '.join(_ALGORITHMS)}")
+        findings.raise_any()
     # We never start from results, and the arguments that say so only matter to pandapower's solver.
     net["user_pf_options"] = {name: value for name, value in stored.items() if not name.startswith("init")}
     _init_runpp_options(net, **_RUNPP_DEFAULTS | {"init": "flat"}, passed_parameters={}, lightsim2grid=False)
@@ -78,11 +84,12 @@ class Converter:
         """pandapower averages the shares over a bus's loads, and applies them to all that the bus draws."""
         if net._options["voltage_depend_loads"]:
             _build_bus_dc_ppc(net, self._ppc)
-            _calc_pq_elements_and_add_on_ppc(net, self._ppc)
+            with naming_the_cause(net):
+                _calc_pq_elements_and_add_on_ppc(net, self._ppc)
         return self._ppc["bus"][self._rows][:, _ZIP_COLUMNS]
 
     def branches(self, net: pandapowerNet) -> RawBranches:
-        with np.errstate(invalid="ignore", divide="ignore"):
+        with naming_the_cause(net), np.errstate(invalid="ignore", divide="ignore"):
             _build_branch_ppc(net, self._ppc)
         table = self._ppc["branch"]
         et, row, winding = np.empty(len(table), dtype=object), *np.zeros((2, len(table)), dtype=np.int64)

@@ -14,6 +14,7 @@ from pandapower_upgrade.grid.cases import INTACT, list_cases
 from pandapower_upgrade.grid.converter import resolve_settings
 from pandapower_upgrade.grid.monitors import Monitors
 from pandapower_upgrade.grid.outage import that_can_happen
+from pandapower_upgrade.grid.rounding import allow_for_rounding
 from pandapower_upgrade.grid.series import split
 from pandapower_upgrade.grid.sources import check_set_points, check_supply
 from pandapower_upgrade.grid.staging import by_stage
@@ -55,6 +56,7 @@ class Study:
             self.intact, variant_of_scenario = by_stage(self.intact, variant_of_scenario, stage_of, series)
         self.contingencies = that_can_happen(self.intact, inputs.contingencies)
         self.notes = [*inputs.defaults, *dead_units, *self._idle_outages()]
+        self.notes += allow_for_rounding(self.net, [variant.union for variant in self.intact])
         self.case_table, self.variants = list_cases(
             self.scenarios.weights, variant_of_scenario, self.intact, self.contingencies
         )

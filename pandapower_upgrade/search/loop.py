@@ -125,6 +125,7 @@ class Search:
             before, self.undecided_cost = self.undecided_cost, bound  # it stands if the time runs out meanwhile
             if self.refutes(failed):
                 self.undecided_cost = before
+            self.progress.doubt = self.undecided_cost
 
     def _activate(self) -> None:
         if len(new := self.goal.active[self._activated :]):

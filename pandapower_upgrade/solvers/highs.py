@@ -16,6 +16,8 @@ from pandapower_upgrade.errors import SolverError
 Status = highspy.HighsModelStatus
 _STOPPED = (Status.kTimeLimit, Status.kInterrupt, Status.kSolutionLimit, Status.kIterationLimit)
 SMALL = 0.1  # HiGHS prunes to 1e-6 in absolute terms, which is too coarse for an objective below this
+DROPPED = 1e-9  # HiGHS takes a coefficient up to this size for zero
+ROUNDING = 1e-14  # share of a sum's terms that is given up to floating-point error
 MAX_COST = 1e9  # how far costs may be scaled up
 
 
@@ -41,10 +43,28 @@ class IntegerSolutions(NamedTuple):
     finished: bool
 
 
+def without_negligible(programme: Programme, checked: bool = False) -> Programme:
+    """Move the coefficients that HiGHS would drop to the sides of their rows, so that no point is lost.
+
+    On a column without a bound, that frees a side of the row. It need not where the answer is `checked` by duals.
+    """
+    matrix = programme.matrix
+    if not len(small := np.flatnonzero((np.abs(matrix.data) <= DROPPED) & (matrix.data != 0))):
+        return programme
+    row, column = np.searchsorted(matrix.indptr, small, "right") - 1, matrix.indices[small]
+    terms = np.sort(matrix.data[small] * np.array([programme.lower[column], programme.upper[column]]), axis=0)
+    least, most = (np.bincount(row, np.where(checked & np.isinf(t), 0, t), matrix.shape[0]) for t in terms)
+    kept = matrix.copy()
+    kept.data[small] = 0
+    kept.eliminate_zeros()
+    return programme._replace(matrix=kept, row_lower=programme.row_lower - most, row_upper=programme.row_upper - least)
+
+
 def _load(programme: Programme, time_limit_s: float, integer: Bools | None = None) -> highspy.Highs:
-    solver, matrix = highspy.Highs(), programme.matrix
-    if not (np.isfinite(programme.cost).all() and np.isfinite(matrix.data).all()):
+    if not (np.isfinite(programme.cost).all() and np.isfinite(programme.matrix.data).all()):
         raise SolverError("A model has a coefficient that is not finite.")  # HiGHS may call it infeasible
+    programme = without_negligible(programme, checked=integer is None)
+    solver, matrix = highspy.Highs(), programme.matrix
     _set(solver, output_flag=False, threads=1, time_limit=max(float(time_limit_s), 1e-3))
     kinds = np.zeros(matrix.shape[1], dtype=np.int32) if integer is None else integer.astype(np.int32)
     shape = matrix.shape[1], matrix.shape[0], matrix.nnz, int(highspy.MatrixFormat.kRowwise), 1, 0.0
@@ -99,8 +119,10 @@ def proves_infeasible(programme: Programme, time_limit_s: float) -> bool:
         lower=np.append(programme.lower, zeros),
         upper=np.append(programme.upper, zeros + np.inf),
     )
-    solution = solve_linear(elastic, time_limit_s)
-    return solution is not None and dual_bound(programme._replace(cost=np.zeros(width)), solution.duals)[0] > 1e-9
+    if (solution := solve_linear(elastic, time_limit_s)) is None:
+        return False
+    rounding = ROUNDING * np.abs(solution.duals) @ abs(programme.matrix) @ np.abs(solution.x[:width])
+    return bool(dual_bound(programme._replace(cost=np.zeros(width)), solution.duals)[0] > 1e-9 + rounding)
 
 
 def solve_integer(

@@ -67,10 +67,14 @@ RULES: dict[str, dict[str, Rule]] = {
     "load": _POWER | _OFFER | _rules(NUMBER, "const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent"),
     "sgen": _POWER | _OFFER | _CAPABILITY,
     "storage": _POWER | _CAPABILITY,
-    "motor": _rules(NUMBER, "pn_mech_mw loading_percent scaling") | _rules(POSITIVE, "cos_phi efficiency_percent"),
+    "motor": _rules(NUMBER, "pn_mech_mw loading_percent scaling")
+    | {
+        "cos_phi": ("above 0 and at most 1", lambda values: (values > 0) & (values <= 1)),
+        "efficiency_percent": POSITIVE,
+    },
     "asymmetric_load": _PHASES,
     "asymmetric_sgen": _PHASES,
-    "shunt": _rules(NUMBER, "p_mw q_mvar step"),
+    "shunt": _rules(NUMBER, "p_mw q_mvar step") | {"vn_kv": FACTOR},
     "ward": _WARD,
     "xward": _WARD | {"vm_pu": POSITIVE} | _rules(NUMBER, "r_ohm x_ohm"),
     "ext_grid": {"vm_pu": POSITIVE, "va_degree": NUMBER},
@@ -154,6 +158,8 @@ def check_column_name(net: pandapowerNet, et: str, name: Any, findings: Findings
 
 def check_net(net: pandapowerNet, findings: Findings) -> None:
     """Add a finding for everything in pandapower's own tables that would make a power flow meaningless."""
+    if not POSITIVE[1](numbers([net.sn_mva]))[0]:
+        findings.add("net.sn_mva", None, f"must be {POSITIVE[0]}", "Set the base power, such as 1")
     for et in RULES:
         if len(net[et]):
             check_table(net, et, findings)

@@ -138,10 +138,11 @@ def _idle_taps(net: pandapowerNet, options: Options, scenarios: Scenarios) -> It
         if profile := scenarios.profiles.get((et, "tap_pos")):
             moved[profile.rows] = True
         works = frame.tap_changer_type.isin(_TAP_CHANGERS).to_numpy() | (column(frame, "tap_dependency_table") == 1)
+        works &= frame.tap_side.isin(("hv", "mv", "lv")).to_numpy()
         if len(idle := frame.index[_live(net, et, moved & ~works)]):
             yield (
                 f"The tap_pos of {et} {listing(idle)} has no effect, as in pandapower. For that, set its "
-                'tap_changer_type, usually to "Ratio".'
+                'tap_changer_type, usually to "Ratio", and its tap_side.'
             )
 
 

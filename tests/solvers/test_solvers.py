@@ -206,3 +206,13 @@ def test_highs_runs_on_one_thread_between_other_users_of_it():
         assert other.run() == highspy.HighsStatus.kOk
         found = highs.solve_integer(programme, one > 0, gap=0, time_limit_s=60, interrupted=lambda: False)
         assert found.bound == 2
+
+
+@pytest.mark.parametrize("most", [1e10, np.inf])
+def test_a_coefficient_that_highs_would_drop_still_counts(most):
+    """x + 1e-10 y ≥ 1 holds at x = 0, if y is large."""
+    row, sides = sparse.csr_matrix([[1, 1e-10]]), (np.ones(1), np.full(1, np.inf))
+    programme = highs.Programme(np.array([1.0, 0]), row, *sides, np.zeros(2), np.array([1, most]))
+    found = highs.solve_integer(programme, np.array([True, False]), gap=0, time_limit_s=9, interrupted=lambda: False)
+    assert found.bound == 0
+    assert not highs.proves_infeasible(programme._replace(upper=np.array([0, most])), 9)

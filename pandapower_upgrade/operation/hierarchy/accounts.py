@@ -11,11 +11,13 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.formulations.ranges import zip_terms
+from pandapower_upgrade.grid.circuit import Circuit
 from pandapower_upgrade.grid.devices.model import has_devices
 from pandapower_upgrade.grid.devices.power_flow import run_power_flow
 from pandapower_upgrade.grid.monitors import Monitors
 from pandapower_upgrade.grid.problem import Point, Problem
 from pandapower_upgrade.grid.results import SetPoints, write_set_points
+from pandapower_upgrade.grid.rounding import allow_for_rounding
 from pandapower_upgrade.operation.areas.partitioning import Areas
 from pandapower_upgrade.tables import elements
 from pandapower_upgrade.tables.edits import scratch_copy
@@ -71,10 +73,11 @@ def operator_table(
     return table.assign(surplus=table.from_children + table.from_participants - table.to_parent - table.to_participants)
 
 
-def ac_check(solved: pandapowerNet, set_points: Iterable[SetPoints]) -> AcCheck:
+def ac_check(solved: pandapowerNet, circuit: Circuit, set_points: Iterable[SetPoints]) -> AcCheck:
     """`solved` holds the dispatch in its result tables."""
     net, rows, columns = scratch_copy(solved), list[tuple](), ["et", "element", "kind", "value", "limit"]
     write_set_points(net, set_points)
+    allow_for_rounding(net, [circuit])
     try:
         if has_devices(net):
             run_power_flow(net)

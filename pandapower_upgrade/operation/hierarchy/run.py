@@ -208,7 +208,7 @@ class _Setup:
         prices.insert(0, "operator", self.hierarchy.areas.by_bus(net, circuit))
         people = participants(net, problem, point, self.hierarchy.areas)
         stand_ins = (people.et == "sgen") & people.element.isin([k for bid in self.submitted for k in bid.sgens])
-        check = ac_check(net, results.set_points(net, problem, point))
+        check = ac_check(net, problem.circuit, results.set_points(net, problem, point))
         return {"prices": prices, "participants": people[~stand_ins].reset_index(drop=True), "ac_check": check}
 
     def accounts(self, point: Point | None, costs: Floats, drawn: Floats, people: pd.DataFrame | None) -> pd.DataFrame:
