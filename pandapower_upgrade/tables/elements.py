@@ -28,6 +28,7 @@ WHOLE: Rule = ("a whole number of at least 0", lambda values: NOT_NEGATIVE[1](va
 OPTIONAL: Rule = ("a finite number, or empty", lambda values: ~np.isinf(values))
 AMOUNT: Rule = ("finite and at least 0, or empty", lambda values: ~(values < 0) & ~np.isinf(values))
 FACTOR: Rule = ("finite and positive, or empty", lambda values: ~(values <= 0) & ~np.isinf(values))
+SHARE: Rule = ("above 0 and at most 1", lambda values: (values > 0) & (values <= 1))
 COS_PHI: Rule = ("above 0 and at most 1, or empty", lambda values: ~(values <= 0) & ~(values > 1))
 
 
@@ -67,11 +68,7 @@ RULES: dict[str, dict[str, Rule]] = {
     "load": _POWER | _OFFER | _rules(NUMBER, "const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent"),
     "sgen": _POWER | _OFFER | _CAPABILITY,
     "storage": _POWER | _CAPABILITY,
-    "motor": _rules(NUMBER, "pn_mech_mw loading_percent scaling")
-    | {
-        "cos_phi": ("above 0 and at most 1", lambda values: (values > 0) & (values <= 1)),
-        "efficiency_percent": POSITIVE,
-    },
+    "motor": _rules(NUMBER, "pn_mech_mw loading_percent scaling") | {"cos_phi": SHARE, "efficiency_percent": POSITIVE},
     "asymmetric_load": _PHASES,
     "asymmetric_sgen": _PHASES,
     "shunt": _rules(NUMBER, "p_mw q_mvar step") | {"vn_kv": FACTOR},
