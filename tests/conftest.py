@@ -1,9 +1,11 @@
+import gc
 import multiprocessing
 import os
 import signal
 from concurrent.futures import ProcessPoolExecutor
 
 import pytest
+import shortcuts
 
 pytest.register_assert_rewrite("judge")
 
@@ -17,6 +19,12 @@ def pytest_generate_tests(metafunc):
 def pytest_configure(config):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell turns Ctrl-C off for jobs in the background
     config.addinivalue_line("markers", "seeds(count): run the test for that many seeds")
+    shortcuts.install()
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all that was imported
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -5,14 +5,15 @@ from itertools import product
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
-from pandapower.toolbox import nets_equal
 
 from pandapower_upgrade.search.tuning import Tuning
 from pandapower_upgrade.workflows.planner import plan_with
 from pandapower_upgrade.workflows.settings import Settings
 
 TOLERANCE = 1e-6
+CHANGING = ("res_upgrade_option", "controller")  # controllers are objects, which do not compare
 
 
 def built(problem, chosen):
@@ -28,9 +29,13 @@ def built(problem, chosen):
     return net
 
 
-def scenarios(problem, net):
+def names_of_scenarios(problem):
+    return list(next(iter(problem.profiles.values())).index) if problem.profiles else [None]
+
+
+def scenarios(problem, net, names=None):
     """Sets each scenario on the net in turn."""
-    for scenario in next(iter(problem.profiles.values())).index if problem.profiles else [None]:
+    for scenario in names or names_of_scenarios(problem):
         for (et, name), frame in problem.profiles.items():
             net[et].loc[frame.columns, name] = frame.loc[scenario].to_numpy()
         yield net
@@ -76,7 +81,13 @@ def works(problem, chosen, test=holds):
 
 def cheapest(problem, test=holds):
     """The least cost of a plan, or None."""
-    return next((cost(problem, chosen) for chosen in selections(problem) if works(problem, chosen, test)), None)
+    order = names_of_scenarios(problem)  # the last to fail first
+    for chosen in selections(problem):
+        nets = scenarios(problem, built(problem, chosen), order)
+        if (failed := next((k for k, net in enumerate(nets) if not test(net)), None)) is None:
+            return cost(problem, chosen)
+        order.insert(0, order.pop(failed))
+    return None
 
 
 def assert_matches_brute_force(problem, test=holds, prepare=None, tuning=None, **settings):
@@ -85,7 +96,10 @@ def assert_matches_brute_force(problem, test=holds, prepare=None, tuning=None, *
         prepare(net)
     before = copy.deepcopy(net)
     plan, expected = plan_with(net, Settings(gap=0, **settings), tuning or Tuning()), cheapest(problem, test)
-    assert nets_equal(before, net, exclude_elms=["res_upgrade_option", "controller"])
+    tables = [name for name in net if isinstance(net[name], pd.DataFrame) and name not in CHANGING]
+    assert [name for name in tables if not net[name].equals(before.get(name))] == []
+    assert (net.user_pf_options, net.std_types) == (before.user_pf_options, before.std_types)
+    assert set(net) - set(before) <= set(CHANGING) and set(before) <= set(net)
     if expected is None:
         assert plan.status == "infeasible"
     else:

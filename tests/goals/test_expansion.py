@@ -9,8 +9,9 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from expansion_nets import as_net, case, case2mod, garver6y, pypower_cost, random_case
+from opf_nets import pglib
 
-import pandapower_upgrade  # noqa: F401
+from pandapower_upgrade.policies.optimal import Dispatch
 
 
 def least_total(net, **arguments):
@@ -67,10 +68,20 @@ def test_case2mod_is_proved():
 
 def test_a_gap_that_no_relaxation_closes_stays_in_the_answer(monkeypatch):
     monkeypatch.setattr("pandapower_upgrade.formulations.moment.hierarchy.MAX_ORDER", 1)
+    pp.upgrade.create_option(net := pglib("3_lmbd"), "line", 0, 1000, parallel=2)
+    plan = least_total(net)
+    assert (plan.status, plan.cost) == ("feasible", pytest.approx(5812.64, abs=0.01))
+    assert plan.gap == pytest.approx(0.0039, abs=1e-4)  # the published gap of the SDP
+    assert "leaves a gap" in plan.message
+
+
+def test_a_selection_without_a_known_operating_point_stays_in_the_bound(monkeypatch):
+    monkeypatch.setattr("pandapower_upgrade.formulations.moment.hierarchy.MAX_ORDER", 1)
+    monkeypatch.setattr("pandapower_upgrade.goals.operation.ac_dispatch", lambda problem, _: Dispatch(problem, None))
+    monkeypatch.setattr("pandapower_upgrade.goals.operation.polished", lambda *_: None)
     plan = least_total(case2mod(1.022, costs=(1, 500)))
-    assert plan.status in ("feasible", "unknown")
-    assert plan.lower_bound == pytest.approx(1 + 888.08, abs=0.01)  # the SDP bound of the best selection
-    assert ("could not rule one out" if plan.cost is None else "leaves a gap") in plan.message
+    assert (plan.status, plan.lower_bound) == ("unknown", pytest.approx(1 + 888.08, abs=0.01))  # the SDP's bound
+    assert "could not rule one out" in plan.message
 
 
 def test_a_generator_that_stays_unconnected_costs_nothing():

@@ -67,9 +67,11 @@ def test_the_relaxation_without_cones_still_leads_to_a_proof():
 
 
 def test_half_ddp_gives_no_bound():
-    plan = switch(matpower("case9"), line_cost=1, relaxation="ddp")
-    assert plan.status in ("feasible", "unknown") and plan.lower_bound is None
-    assert "approximation" in plan.message and plan.claimed_cost < 5305.69 <= (plan.cost or np.inf) + 0.01
+    plan = switch(net := matpower("case9"), line_cost=1, relaxation="ddp")
+    assert (plan.status, plan.lower_bound) == ("feasible", None)
+    assert "approximation" in plan.message and plan.claimed_cost < 5305.69 < plan.cost
+    plan.apply(net)
+    assert plan.cost == pytest.approx(pp.upgrade.opf(net).objective + net.line.in_service.sum())
 
 
 def losses_kw(net):

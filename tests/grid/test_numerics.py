@@ -75,7 +75,7 @@ def test_impossible_data_is_named(feeder, et, name, value):
 
 def test_impossible_data_from_an_option_or_a_setting_is_named(feeder):
     up.create_option(feeder, "trafo", 0, 1, vk_percent=0.5)
-    with pytest.raises(up.InputError, match="row 0, column vkr_percent: exceeds vk_percent.* option"):
+    with pytest.raises(up.InputError, match=r"row 0, column vkr_percent: exceeds vk_percent.* option"):
         up.plan(feeder)
     for name, value in (("consider_line_temperature", True), ("algorithm", "newton")):
         pp.set_user_pf_options(feeder, **{name: value})

@@ -6,6 +6,7 @@ import judge
 import numpy as np
 import pandapower as pp
 import pytest
+from brute.internals import watched_search
 from judge import assert_matches_brute_force
 from nets import Problem, double_each_line, empty_net, random_meshed
 from searches import WITHOUT_ENUMERATION, search_on
@@ -17,9 +18,28 @@ from pandapower_upgrade.solvers.conic import Solver
 METHODS = [{}, {"method": "benders"}, {"method": "central"}, {"method": "benders", "relaxation": "sdp"}]
 
 
-@pytest.mark.seeds(6)
+def in_need_of_a_plan(problem, seed):
+    """Left to chance, most nets need nothing, or cannot be mended. Here some selection only just works."""
+    choices = [chosen for chosen in judge.selections(problem) if len(chosen) == 2]
+    judge.fit_limits_to(problem, choices[np.random.default_rng(seed).integers(len(choices))])
+    problem.net.bus["min_vm_pu"] -= 1e-4
+    problem.net.bus["max_vm_pu"] += 0.02
+    return problem
+
+
+@pytest.mark.seeds(4)
 def test_plan_equals_brute_force(seed):
-    assert_matches_brute_force(random_meshed(seed), **METHODS[seed % 4])
+    problem = in_need_of_a_plan(random_meshed(seed), seed)
+    with watched_search() as reached:
+        plan = assert_matches_brute_force(problem, tuning=WITHOUT_ENUMERATION, **METHODS[seed % 4])
+    assert plan.cost > 0
+    assert reached >= [{"conic cuts", "integer master"}, {"conic cuts", "tree"}, {"tree"}, {"tree"}][seed % 4]
+
+
+def test_infeasible_equals_brute_force():
+    with watched_search() as reached:
+        assert assert_matches_brute_force(random_meshed(1), tuning=WITHOUT_ENUMERATION).status == "infeasible"
+    assert "conic cuts" in reached
 
 
 @pytest.mark.seeds(2)
@@ -28,13 +48,19 @@ def test_n_minus_one_equals_brute_force(seed):
     problem.net.load[["p_mw", "q_mvar"]] *= 0.75
     problem.net.sgen.p_mw *= 0.7
 
+    outages = list(problem.net.line.index)  # the last to fail first
+
     def survives(net):
-        return judge.holds(net) and all(_survives_outage(net, row) for row in net.line.index[net.line.in_service])
+        for row in outages:
+            if net.line.in_service[row] and not _survives_outage(net, row):
+                outages.sort(key=lambda other: other != row)
+                return False
+        return judge.holds(net)
 
     def add_outages(net):
         pp.upgrade.create_contingencies(net, min_vm_pu=0.9, max_vm_pu=1.1, max_loading_percent=120)
 
-    assert_matches_brute_force(problem, survives, add_outages, **METHODS[seed % 2])
+    assert_matches_brute_force(problem, survives, add_outages, WITHOUT_ENUMERATION, **METHODS[seed % 2])
 
 
 def _survives_outage(net, row):
@@ -187,4 +213,6 @@ def test_kirchhoffs_laws_keep_every_plan_that_works_within_the_budget(seed):
 
 @pytest.mark.seeds(2)
 def test_plan_with_kirchhoffs_laws_equals_brute_force(seed):
-    assert_matches_brute_force(with_fixed_injections(seed), tuning=WITHOUT_ENUMERATION)
+    with watched_search() as reached:
+        plan = assert_matches_brute_force(with_fixed_injections(seed), tuning=WITHOUT_ENUMERATION)
+    assert plan.cost > 0 and "Kirchhoff's laws" in reached

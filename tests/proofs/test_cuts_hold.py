@@ -1,0 +1,228 @@
+"""No row, box or cut excludes a point that works. Each point lies on its limits, so a small error shows."""
+
+import itertools
+
+import judge
+import numpy as np
+import pandapower as pp
+import pytest
+from nets import Problem, empty_net
+from opf_nets import problem_of
+from searches import search_on
+
+from pandapower_upgrade.formulations.envelopes import Ranged, enclose_square, new_product, new_sine
+from pandapower_upgrade.formulations.ranges import find_ranges
+from pandapower_upgrade.formulations.solve import solve_convex
+from pandapower_upgrade.goals.losses import highest_vm
+from pandapower_upgrade.policies.relaxed import relaxed_problem
+from pandapower_upgrade.proofs.enumeration import by_cost
+from pandapower_upgrade.proofs.loops.kirchhoff import Kirchhoff
+from pandapower_upgrade.proofs.master import Tighten
+from pandapower_upgrade.search.rows import Cut
+from pandapower_upgrade.solvers.conic import Cones, Solver
+from pandapower_upgrade.solvers.model import Model
+
+
+def loaded_grid(rng, ends=((0, 1), (1, 2), (1, 3))):
+    """Long lines under a heavy load, so that voltages and angles are far from flat."""
+    net = empty_net()
+    net.sn_mva, net.user_pf_options = 100.0, {"numba": False}
+    pp.create_buses(net, 4, 110)
+    pp.create_ext_grid(net, 0, 1.05)
+    lengths = rng.uniform(20, 50, len(ends))
+    pp.create_lines_from_parameters(net, *zip(*ends, strict=True), lengths, 0.12, 0.39, rng.uniform(9, 90), 0.6)
+    pp.create_loads(net, [1, 2, 3], rng.uniform(20, 35, 3), rng.uniform(0, 8, 3))
+    return net
+
+
+@pytest.mark.parametrize("name", ["soc", "qc", "sdp"])
+@pytest.mark.seeds(4)
+def test_a_relaxation_keeps_a_point_in_a_corner_of_its_limits(name, seed):
+    """On a tree the cone is exact, so the bound is this point's cost unless a row cuts it off."""
+    net = loaded_grid(rng := np.random.default_rng(seed))
+    pp.runpp(net)
+    lines, vm = net.res_line, net.res_bus.vm_pu
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = (vm, vm + 0.2) if seed % 2 else (vm - 0.2, vm)
+    angle, below = lines.va_from_degree - lines.va_to_degree, np.array([0, 40, 20 * (seed // 2 % 2)])
+    net.line["min_angle_degree"], net.line["max_angle_degree"] = angle - below, angle - below + 40
+    mva = np.maximum(np.hypot(lines.p_from_mw, lines.q_from_mvar), np.hypot(lines.p_to_mw, lines.q_to_mvar))
+    net.line["max_i_ka"], net.line["max_s_mva"] = lines.i_ka, mva.where(rng.permutation([True, False, False]))
+    pp.create_poly_cost(net, 0, "ext_grid", 1)
+    problem, cost = problem_of(net), net.res_ext_grid.p_mw[0]
+    found = solve_convex(problem, name)
+    assert cost * (1 - 1e-4) <= found.lower_bound <= cost
+    programme, x = found.programme, found.solution.x
+    assert (programme.lower - 1e-5 <= x).all() and (x <= programme.upper + 1e-5).all()
+    current = lines[["i_from_ka", "i_to_ka"]].to_numpy() * np.sqrt(3) * 110 / net.sn_mva
+    assert (current <= find_ranges(problem).current).all()
+
+
+def test_a_relaxation_keeps_a_point_that_passes_a_limit_within_the_tolerance():
+    pp.runpp(net := loaded_grid(np.random.default_rng(0)))
+    net.bus["min_vm_pu"], net.line["max_i_ka"] = net.res_bus.vm_pu + 9e-7, net.res_line.i_ka * (1 - 9e-7)
+    programme = solve_convex(problem_of(net), "soc").programme
+    loose = programme._replace(rhs=programme.rhs + 1e-3 * (programme.margin > 0))
+    exact = Solver(loose).solve()
+    slack = programme.rhs - programme.matrix @ exact.x
+    rows = np.concatenate([programme.rows[name].row for name in ("min w", "max current")])
+    assert (slack[rows] < 0).any() and (slack[rows] + programme.margin[rows] >= -2e-8).all()
+    assert pp.upgrade.check(net).ok and pp.upgrade.opf(net, "soc").status != "infeasible"
+
+
+@pytest.mark.parametrize("kind", ["square", "product", "sine"])
+def test_an_envelope_holds_its_function(kind):
+    model, points = Model(), np.array(list(itertools.product(np.linspace(-0.6, 1.2, 10), [0.9, 1.0, 1.1]))).T
+    ones = np.ones(points.shape[1])
+    a, b = (Ranged(model.variable(n, p, p), p.min() * ones, p.max() * ones) for n, p in zip("ab", points, strict=True))
+    if kind == "square":
+        enclose_square(model, model.variable(kind, 0 * ones, 2 * ones), a)
+    elif kind == "product":
+        new_product(model, kind, a, b)
+    else:
+        new_sine(model, a.x, 1.2 * ones)
+    programme = model.compile()
+    x, linear = np.zeros(len(programme.cost)), programme.cones.nonnegative
+    values = {"square": points[0] ** 2, "product": points.prod(axis=0), "sine": np.sin(points[0])}
+    for name, value in (("a", points[0]), ("b", points[1]), (kind, values[kind])):
+        x[programme.columns[name]] = value
+    assert (programme.rhs - programme.matrix @ x)[:linear].min() == pytest.approx(0, abs=1e-12)
+
+
+def test_projected_duals_lie_in_their_cones():
+    cones = Cones(1, 2, np.array([3]), np.array([2]))
+    duals = cones.project(np.array([-1, -1, 1, 1, 3, 4, 1, 3 * np.sqrt(2), 1]))
+    assert duals[:6].tolist() == [-1, 0, 1, 5, 3, 4]
+    assert duals[6:] == pytest.approx([3, 3 * np.sqrt(2), 3])
+
+
+def test_the_bound_of_no_duals_is_the_least_cost_in_the_box():
+    model = Model()
+    model.add_cost(np.array([1.0, -2.0]) @ (x := model.variable("x", np.array([-3.0, 1.0]), np.array([4.0, 5.0]))))
+    model.nonnegative("row", x, margin=0.5)
+    programme = model.compile()
+    assert programme.cut(np.zeros(2)).constant == pytest.approx(-13)
+    assert programme.cut(np.array([1.0, 0.0])).constant == pytest.approx(-10.5)  # the row may be missed by its margin
+
+
+class Regulated:
+    """Leaves a tap, a shunt, an inverter and the source at one end of their declared ranges."""
+
+    def __init__(self, end):
+        self.ranges = {
+            ("trafo", "tap_pos"): (-4, 4),
+            ("shunt", "step"): (0, 3),
+            ("sgen", "q_mvar"): (-2, 2),
+            ("ext_grid", "vm_pu"): (0.99, 1.02),
+        }
+        self.values = {cell: limits[end ^ (cell[0] == "trafo")] for cell, limits in self.ranges.items()}
+
+    @pp.upgrade.hookimpl
+    def upgrade_operate(self, net):
+        for (et, name), value in self.values.items():
+            net[et][name] = float(value)
+        pp.runpp(net, numba=False)
+
+    @pp.upgrade.hookimpl
+    def upgrade_declare(self):
+        return [pp.upgrade.Free(*cell, None, *limits) for cell, limits in self.ranges.items()]
+
+
+@pytest.mark.parametrize("end", [0, 1])
+def test_the_relaxation_of_a_policy_reaches_the_ends_of_what_it_declares(end):
+    """All push the voltage the same way, so the relaxation needs the whole of each range to hold it there."""
+    net = empty_net()
+    pp.create_buses(net, 2, [110, 20], min_vm_pu=0.8, max_vm_pu=1.2)
+    pp.create_ext_grid(net, 0)
+    pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV")
+    pp.create_load(net, 1, 10, 3)
+    pp.create_sgen(net, 1, 1)
+    pp.create_shunt(net, 1, -1, max_step=3)
+    (policy := Regulated(end)).upgrade_operate(net)
+    net.bus.loc[1, ["min_vm_pu", "max_vm_pu"]] = net.res_bus.vm_pu[1]
+    net.trafo["max_loading_percent"], net.trafo["tap_pos"] = net.res_trafo.loading_percent, 0.0
+    problem = relaxed_problem(search_on(net, policy).goal.policy.operator, 0)
+    assert solve_convex(problem, "soc").point is not None
+
+
+def test_no_voltage_of_a_tree_lies_above_the_cap_for_open_points():
+    net = loaded_grid(np.random.default_rng(0), [(0, 1), (1, 2), (2, 3)])
+    net.load["scaling"], net.line["c_nf_per_km"], net.bus["max_vm_pu"] = 0.0, 0.0, 1.2
+    pp.create_sgen(net, 3, 2, 1)
+    pp.runpp(net)
+    cap = highest_vm(relaxed_problem(search_on(net).goal.policy.operator, 0))
+    assert net.res_bus.vm_pu.max() <= cap < net.res_bus.vm_pu.max() + 1e-3
+
+
+def ring_with_options(seed):
+    rng = np.random.default_rng(seed)
+    problem = Problem(net := loaded_grid(rng, [(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)]))
+    net.load["scaling"], net.line.loc[4, "in_service"] = 2.0, False
+    for row, changes in ((0, {"parallel": 2}), (2, {"c_nf_per_km": 300.0}), (3, {"x_ohm_per_km": 0.2})):
+        problem.offer(int(rng.integers(3, 9)), ("line", row, changes))
+    problem.offer(int(rng.integers(3, 9)), ("line", 4, {"in_service": True}))
+    return problem
+
+
+def as_mask(problem, chosen):
+    return np.isin(np.arange(len(problem.options)), chosen)
+
+
+@pytest.mark.seeds(6)
+def test_kirchhoffs_laws_keep_a_plan_that_takes_the_whole_budget_and_all_limits(seed):
+    """The reference lies one measure away, so the boxes are narrow, and the plan is at their edge."""
+    problem = ring_with_options(seed)
+    chosen = [[0], [1], [2], [3], [0, 1], [2, 3]][seed % 6]
+    judge.fit_limits_to(problem, chosen)
+    problem.net.bus["max_vm_pu"] = 1.2
+    search, cost = search_on(problem.build()), judge.cost(problem, chosen)
+    master, reference = search.master, as_mask(problem, chosen[:-1])
+    kirchhoff = Kirchhoff(search.goal.policy, master)
+    kirchhoff.follow(search.goal.study.cases, reference, cost)
+    assert master.blocks
+    kirchhoff.probe(reference, cost + 0.1)
+    x = master.choices.vector(as_mask(problem, chosen))
+    assert master.choices.allowed[x > 0].all()
+    assert master.relax(x > 0).bound == pytest.approx(cost, abs=1e-6)
+    assert kirchhoff.within(cost + 0.1, reference, np.zeros(len(x), dtype=bool), 100)[0] <= cost + 1e-6
+
+
+@pytest.fixture(scope="module")
+def four_options():
+    problem = ring_with_options(0)
+    return problem.build(), [as_mask(problem, chosen) for chosen in judge.selections(problem)]
+
+
+@pytest.mark.seeds(6)
+def test_the_master_loses_no_selection_to_rounding_strengthening_or_fixing(four_options, seed):
+    (net, selections), rng = four_options, np.random.default_rng(seed)
+    search = search_on(net)
+    master, cost = search.master, search.goal.options.cost
+    points, rows = np.array([master.choices.vector(selected) for selected in selections]), []
+    for number in range(2):
+        rows.append(-(rng.uniform(0, 1, points.shape[1]) ** 3) * (np.arange(points.shape[1]) < 4))
+        master.cuts[number] = master.strengthened(rows[-1], rows[-1].sum() * 0.45)
+    works = [all(x @ row <= row.sum() * 0.45 for row in rows) for x in points]
+    assert [not master.excludes(x, 0) for x in points] == works
+    plans = [selected for selected, holds in zip(selections, works, strict=True) if holds]
+    least = cost @ plans[0]
+    assert master.rounded_up(master.relax().bound) <= least == master.rounded_up(least)
+
+    search.goal.best = plans[1]
+    search.progress.report(upper=least + 0.01)
+    Tighten(search).run()
+    assert master.choices.allowed[master.choices.vector(plans[0]) > 0].all()
+    master.exclude(selections[seed % 16])
+    assert [cut.excess(x) > 0 for cut in master.exclusions.values() for x in points] == [
+        k == seed % 16 for k in range(16)
+    ]
+
+
+def test_a_negligible_coefficient_leaves_a_cut_on_the_safe_side():
+    coefficients = np.append(1.0, np.full(1000, -9e-9))
+    assert Cut.scaled(coefficients, coefficients.sum()).excess(np.ones(1001)) <= 0
+
+
+def test_enumeration_misses_no_selection(four_options):
+    search = search_on(four_options[0])
+    costs = [cost for cost, _ in by_cost(search.master.choices)]
+    assert costs == [search.goal.investment(selected) for selected in four_options[1]]
