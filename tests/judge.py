@@ -19,6 +19,7 @@ CHANGING = ("res_upgrade_option", "controller")  # controllers are objects, whic
 def built(problem, chosen):
     net = copy.copy(problem.net)
     net.update({name: table.copy() for name, table in net.items() if hasattr(table, "columns") and len(table)})
+    net.gen = net.gen.copy()  # even if empty: runpp adds the ends of each dcline to it, in place
     for option in chosen:
         for et, element, changes in problem.options[option][1]:
             for name, value in changes.items():

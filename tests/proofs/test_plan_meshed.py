@@ -214,5 +214,7 @@ def test_kirchhoffs_laws_keep_every_plan_that_works_within_the_budget(seed):
 @pytest.mark.seeds(2)
 def test_plan_with_kirchhoffs_laws_equals_brute_force(seed):
     with watched_search() as reached:
-        plan = assert_matches_brute_force(with_fixed_injections(seed), tuning=WITHOUT_ENUMERATION)
+        plan = assert_matches_brute_force(
+            in_need_of_a_plan(with_fixed_injections(seed), seed), tuning=WITHOUT_ENUMERATION
+        )
     assert plan.cost > 0 and "Kirchhoff's laws" in reached
