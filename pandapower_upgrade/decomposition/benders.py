@@ -9,7 +9,7 @@ from pandapower_upgrade.decomposition.progress import Progress
 Point = TypeVar("Point")
 
 
-class Problem(Protocol[Point]):
+class Decomposition(Protocol[Point]):
     def propose(self) -> tuple[float, Point | None]:
         """Solve the master. Return a proven lower bound, and what to examine; None if there is nothing left to try."""
 
@@ -17,7 +17,7 @@ class Problem(Protocol[Point]):
         """Solve the subproblems, and hand their cuts to the master. Return the cost of the best solution known."""
 
 
-def run(problem: Problem[Point], progress: Progress) -> None:
+def run(problem: Decomposition[Point], progress: Progress) -> None:
     """Alternate until the gap closes, the time is up, or the user interrupts."""
     with progress.catching_interrupts():
         while not progress.over:

@@ -21,7 +21,7 @@ from pandapower_upgrade.formulations.envelopes import (
 from pandapower_upgrade.formulations.polar_hull import NARROWEST, RIGHT_ANGLE, WithAngles
 
 
-class _Model(WithAngles):
+class _BranchFlow(WithAngles):
     is_relaxation = False
 
     def strengthen(self) -> None:
@@ -53,14 +53,14 @@ class _Model(WithAngles):
         return Ranged((total.x - difference.x) / 4, *product_range(a, b))
 
 
-class ModelP(_Model):
+class ModelP(_BranchFlow):
     """Takes the magnitudes as 1, and sin θ as θ."""
 
     def tie(self, flow: Any, angle: Ranged) -> None:
         self.model.zero("angle law", flow - angle.x)
 
 
-class ModelR(_Model):
+class ModelR(_BranchFlow):
     """Takes sin θ as θ, and relaxes the products by differences of squares."""
 
     def tie(self, flow: Any, angle: Ranged) -> None:
@@ -80,7 +80,7 @@ class ModelT(ModelR):
         return angle.plus(third, -1 / 6).plus(self.by_squares("angle to the fifth", second, third), 1 / 120)
 
 
-class ModelE(_Model):
+class ModelE(_BranchFlow):
     """Envelopes of the sine and of both products: a relaxation, if every θ is proved to stay within ±90°."""
 
     def strengthen(self) -> None:

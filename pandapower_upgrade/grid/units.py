@@ -19,7 +19,7 @@ from pandapower_upgrade.grid.series import CLIPPED, Series
 from pandapower_upgrade.tables.schema import column, numbers
 
 
-class _Table:
+class _UnitTable:
     """Builds the units of one table. Powers go in as MW and Mvar."""
 
     def __init__(self, net: pandapowerNet, et: str, converter: Converter, series: Series) -> None:
@@ -79,27 +79,27 @@ class _Table:
         )
 
 
-def _power(table: _Table) -> list[Units]:
+def _power(table: _UnitTable) -> list[Units]:
     sign = -1 if table.et == "sgen" else 1
     return [table.units(sign * (table["p_mw"] + 1j * table["q_mvar"]) * table["scaling"])]
 
 
-def _phases(table: _Table) -> list[Units]:
+def _phases(table: _UnitTable) -> list[Units]:
     sign = -1 if table.et == "asymmetric_sgen" else 1
     power = sum(table[f"p_{phase}_mw"] + 1j * table[f"q_{phase}_mvar"] for phase in "abc")
     return [table.units(sign * power * table["scaling"])]
 
 
-def _motor(table: _Table) -> list[Units]:
+def _motor(table: _UnitTable) -> list[Units]:
     p_mw = table["pn_mech_mw"] * table["loading_percent"] / table["efficiency_percent"] * table["scaling"]
     return [table.units(p_mw * (1 + 1j * np.tan(np.arccos(table["cos_phi"]))))]
 
 
-def _ward(table: _Table) -> list[Units]:
+def _ward(table: _UnitTable) -> list[Units]:
     return [table.units(table["ps_mw"] + 1j * table["qs_mvar"], shunt=table["pz_mw"] + 1j * table["qz_mvar"])]
 
 
-def _shunt(table: _Table) -> list[Units]:
+def _shunt(table: _UnitTable) -> list[Units]:
     power = (table["p_mw"] + 1j * table["q_mvar"]) * table["step"]
     if (tabled := column(table.frame, "step_dependency_table", 0) == 1).any():
         power[tabled] = _tabled_steps(table.net, table.frame[tabled])
@@ -118,7 +118,7 @@ def _tabled_steps(net: pandapowerNet, shunts: pd.DataFrame) -> list[complex]:
     return [power[step] for step in wanted.values()]
 
 
-def _star_losses(table: _Table) -> list[Units]:
+def _star_losses(table: _UnitTable) -> list[Units]:
     if table.net._options["trafo3w_losses"].lower() != "star":
         return []
     p_mw, s_mva = table["pfe_kw"] / 1e3, table["sn_hv_mva"] * table["i0_percent"] / 100
@@ -127,22 +127,22 @@ def _star_losses(table: _Table) -> list[Units]:
     return [table.units(shunt=power * ratio**2, node=table.converter.inner_nodes["trafo3w"])]
 
 
-def _ext_grid(table: _Table) -> list[Units]:
+def _ext_grid(table: _UnitTable) -> list[Units]:
     va_degree = table["va_degree"] if table.net._options["calculate_voltage_angles"] else 0
     return [table.units(role=SLACK, vm=table["vm_pu"], va_degree=va_degree)]
 
 
-def _gen(table: _Table) -> list[Units]:
+def _gen(table: _UnitTable) -> list[Units]:
     role = np.where(column(table.frame, "slack", 0) == 1, SLACK, VOLTAGE)
     return [table.units(-table["p_mw"] * table["scaling"], role=role, vm=table["vm_pu"])]
 
 
-def _xward(table: _Table) -> list[Units]:
+def _xward(table: _UnitTable) -> list[Units]:
     inner = table.converter.inner_nodes["xward"]
     return [*_ward(table), table.units(role=VOLTAGE, vm=table["vm_pu"], node=inner, side=1)]
 
 
-def _dcline(table: _Table) -> list[Units]:
+def _dcline(table: _UnitTable) -> list[Units]:
     sent = np.abs(table["p_mw"])
     received, forwards = sent * (1 - table["loss_percent"] / 100) - table["loss_mw"], table["p_mw"] > 0
     return [
@@ -158,20 +158,20 @@ def _dcline(table: _Table) -> list[Units]:
     ]
 
 
-def _compensator(table: _Table) -> list[Units]:
+def _compensator(table: _UnitTable) -> list[Units]:
     """Like `_converter`, only a likeness that guides a search. The equations are in `devices`."""
     holds = column(table.frame, "controllable", 1) == 1
     return [table.units(role=np.where(holds, VOLTAGE, FIXED_POWER), vm=table["set_vm_pu"])]
 
 
-def _converter(table: _Table) -> list[Units]:
+def _converter(table: _UnitTable) -> list[Units]:
     ac, value = table.frame.control_mode_ac.to_numpy(), table["control_value_ac"]
     p_mw = np.where(table.frame.control_mode_dc == "p_mw", -table["control_value_dc"], 0)
     role = np.select([ac == "slack", ac == "vm_pu"], [SLACK, VOLTAGE], FIXED_POWER)
     return [table.units(p_mw + 1j * value * (ac == "q_mvar"), role=role, vm=np.where(ac == "q_mvar", 1, value))]
 
 
-READERS: dict[str, Callable[[_Table], list[Units]]] = {
+READERS: dict[str, Callable[[_UnitTable], list[Units]]] = {
     "ext_grid": _ext_grid,
     "gen": _gen,
     "load": _power,
@@ -192,5 +192,5 @@ READERS: dict[str, Callable[[_Table], list[Units]]] = {
 
 
 def read_units(net: pandapowerNet, converter: Converter, series: Series) -> Units:
-    tables = [_Table(net, et, converter, series) for et in READERS if len(net[et])]
+    tables = [_UnitTable(net, et, converter, series) for et in READERS if len(net[et])]
     return stack([units for table in tables for units in READERS[table.et](table)])

@@ -37,7 +37,7 @@ class Allowance(NamedTuple):
     energy: Floats  # by sgen: the weighted sum of power that may be cut, or inf
 
 
-class Schedule(NamedTuple):
+class CurtailmentSchedule(NamedTuple):
     cases: Ints  # in rising order; in all others nothing is cut
     shares: Floats  # sgens × cases
 
@@ -95,16 +95,16 @@ class LeastCurtailment:
             worst[at[broken]], worst[at[~flow.solved]] = excess.max(axis=0).clip(TOLERANCE), np.inf
         return worst
 
-    def _schedule(self, key: bytes) -> Schedule:
+    def _schedule(self, key: bytes) -> CurtailmentSchedule:
         selected, count = np.frombuffer(key, dtype=bool).copy(), FIRST_CASES
         worst = self._worst(selected, self.study.cases)
         broken = np.argsort(-worst, kind="stable")[: np.count_nonzero(worst)]
-        schedule = Schedule(broken[:0], np.zeros((len(self.allowance.sgens), 0)))
+        schedule = CurtailmentSchedule(broken[:0], np.zeros((len(self.allowance.sgens), 0)))
         while len(schedule.cases) < len(broken) and len(self.allowance.sgens):
             cases = np.sort(broken[:count])
             most = self.allowance.most[:, self.study.case_table.scenario[cases]]
             shares, holds = self._optimise(selected, cases, np.where(np.isinf(worst[cases]), most, schedule.of(cases)))
-            schedule, count = Schedule(cases, shares), count * GROWTH
+            schedule, count = CurtailmentSchedule(cases, shares), count * GROWTH
             if not holds:
                 break
         return schedule

@@ -12,7 +12,7 @@ from pandapower_upgrade.grid.circuit import HIGHEST_VM_PU, SLACK, TOLERANCE, VOL
 from pandapower_upgrade.grid.devices import svc
 from pandapower_upgrade.grid.devices.algebra import Affine, Statement
 from pandapower_upgrade.grid.devices.dc_grid import DcGrid, components, dc_bus_of, dc_demand, dc_grids, read_dc_lines
-from pandapower_upgrade.grid.devices.station import State, Stated, read_stations, state_stations
+from pandapower_upgrade.grid.devices.station import Stated, ValveState, read_stations, state_stations
 from pandapower_upgrade.grid.problem import Problem
 from pandapower_upgrade.tables.elements import DEVICES
 from pandapower_upgrade.tables.schema import column, numbers
@@ -91,7 +91,7 @@ class Devices:
         w = {et: self.statement.squared_voltage(units.node[mine]) for et, mine in self.units.items()}
         buses = dc_bus_of(net, "vsc")[self.rows["vsc"]]
         self.dc = DcGrid(self.statement, net, buses)
-        self.states: dict[str, State] = {}
+        self.states: dict[str, ValveState] = {}
         for et, w_dc in (("vsc", self.dc.w[buses]), ("ssc", self._link_w(net, w["ssc"]))):
             stations, (p, q) = take(read_stations(net, et), self.rows[et]), self.statement.demand(self.units[et])
             self.states[et] = state = state_stations(Stated(stations, self.statement, price), w[et], p, q, w_dc)

@@ -13,7 +13,7 @@ from pandapower_upgrade.arrays import Complexes, Floats, Ints
 from pandapower_upgrade.grid.devices import svc
 from pandapower_upgrade.grid.devices.dc_grid import connected, dc_bus_of, dc_demand, read_dc_lines
 from pandapower_upgrade.grid.devices.model import NAME, Devices
-from pandapower_upgrade.grid.devices.station import Evaluated, State, follow, inner_voltage, read_stations
+from pandapower_upgrade.grid.devices.station import Evaluated, ValveState, follow, inner_voltage, read_stations
 from pandapower_upgrade.grid.problem import Point, Problem
 from pandapower_upgrade.tables.elements import DEVICES, voltage_limits
 from pandapower_upgrade.tables.schema import column, numbers
@@ -25,7 +25,7 @@ OWN_COLUMNS = {
 }
 
 
-def evaluate(net: pandapowerNet, et: str, vm: Floats, power: Complexes, vm_dc: Any = 1.0) -> State:
+def evaluate(net: pandapowerNet, et: str, vm: Floats, power: Complexes, vm_dc: Any = 1.0) -> ValveState:
     """The state of each station, from the voltages of its buses and the power that it draws."""
     stations = read_stations(net, et)
     state = follow(stations, vm**2, power.real, power.imag, vm_dc**2, Evaluated(stations))
@@ -34,7 +34,9 @@ def evaluate(net: pandapowerNet, et: str, vm: Floats, power: Complexes, vm_dc: A
     return state
 
 
-def device_columns(net: pandapowerNet, et: str, voltage: Complexes, power: Complexes, state: State | None) -> Columns:
+def device_columns(
+    net: pandapowerNet, et: str, voltage: Complexes, power: Complexes, state: ValveState | None
+) -> Columns:
     mva, vm, kv = net.sn_mva, np.abs(voltage), numbers(net.bus.vn_kv.loc[net[et].bus])
     columns = {"p_mw": power.real * mva, "q_mvar": power.imag * mva, "vm_pu": vm}
     columns["va_degree"] = np.degrees(np.angle(voltage))
@@ -84,7 +86,7 @@ def device_tables(net: pandapowerNet, problem: Problem, point: Point) -> dict[st
     for et in DEVICES:
         mine, state = np.flatnonzero(units.et == et), None
         if et in devices.states:
-            state = State(*(spread(part, devices.rows[et], len(mine)) for part in devices.states[et]))
+            state = ValveState(*(spread(part, devices.rows[et], len(mine)) for part in devices.states[et]))
         voltage = np.where(problem.live, point.voltage, np.nan)[units.node[mine]]
         tables[et] = device_columns(net, et, voltage, point.demand[mine] @ np.array([1, 1j]), state)
     dc = devices.dc

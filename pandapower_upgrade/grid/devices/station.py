@@ -99,7 +99,7 @@ def read_stations(net: pandapowerNet, et: str) -> Stations:
     )
 
 
-class State(NamedTuple):
+class ValveState(NamedTuple):
     """At the valves: arrays of numbers, or expressions."""
 
     w: Any  # squared voltage
@@ -110,7 +110,7 @@ class State(NamedTuple):
     w_dc: Any  # behind the DC resistance
 
 
-class Laws(Protocol):
+class StationLaws(Protocol):
     """The three steps of the model that are not linear."""
 
     def squared_current(self, w: Any, p: Any, q: Any, most: Floats, r: Floats) -> Any: ...
@@ -120,7 +120,7 @@ class Laws(Protocol):
     def squared_dc_current(self, w_dc: Any, sent: Any) -> Any: ...
 
 
-def follow(stations: Stations, w: Any, p: Any, q: Any, w_dc: Any, laws: Laws) -> State:
+def follow(stations: Stations, w: Any, p: Any, q: Any, w_dc: Any, laws: StationLaws) -> ValveState:
     """From the squared voltages of the two buses and the power drawn from the AC bus, to the valves."""
     w, (constant, linear, quadratic) = w / stations.ratio**2, stations.losses.T
     for z, b, most, valves in (
@@ -133,7 +133,7 @@ def follow(stations: Stations, w: Any, p: Any, q: Any, w_dc: Any, laws: Laws) ->
     sent = p - constant - linear * laws.current(squared, p, q) - quadratic * squared
     squared_dc, r = laws.squared_dc_current(w_dc, sent), stations.r_dc
     arrives = sent - r * squared_dc
-    return State(w, p, q, squared, stations.g_dc * w_dc - arrives, w_dc + 2 * r * arrives + r**2 * squared_dc)
+    return ValveState(w, p, q, squared, stations.g_dc * w_dc - arrives, w_dc + 2 * r * arrives + r**2 * squared_dc)
 
 
 class Evaluated(NamedTuple):
@@ -191,7 +191,7 @@ class Stated(NamedTuple):
         return squared.summed(at, len(sent))
 
 
-def state_stations(laws: Stated, w: Affine, p: Affine, q: Affine, w_dc: Affine) -> State:
+def state_stations(laws: Stated, w: Affine, p: Affine, q: Affine, w_dc: Affine) -> ValveState:
     """The equations and all limits."""
     stations, statement, _ = laws
     state = follow(stations, w, p, q, w_dc, laws)

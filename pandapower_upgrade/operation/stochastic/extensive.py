@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_upgrade.arrays import Floats, Ints
-from pandapower_upgrade.operation.stochastic.stages import Stages
+from pandapower_upgrade.operation.stochastic.stages import TwoStages
 from pandapower_upgrade.solvers.conic import Cones, Programme, Solution, Solver
 
 
@@ -18,7 +18,7 @@ class Extensive(NamedTuple):
     columns: list[Ints]  # for each block: (copies, columns of its programme)
 
 
-def solve_extensive(stages: Stages, values: list[Floats], weights: list[Floats], time_limit_s: float) -> Extensive:
+def solve_extensive(stages: TwoStages, values: list[Floats], weights: list[Floats], time_limit_s: float) -> Extensive:
     """Each block gets a copy for each row of its `values`. The scenarios' own constants are left out."""
     width, columns, programmes = len(stages.units), [], [block.compiled.programme for block in stages.blocks]
     for block, programme, rows in zip(stages.blocks, programmes, values, strict=True):

@@ -13,9 +13,9 @@ from scipy import sparse
 from pandapower_upgrade.arrays import Floats, Ints
 from pandapower_upgrade.decomposition.progress import Progress, relative_gap
 from pandapower_upgrade.decomposition.workers import Workers
-from pandapower_upgrade.operation.stochastic.recourse import Block
+from pandapower_upgrade.operation.stochastic.recourse import ScenarioBlock
 from pandapower_upgrade.operation.stochastic.reduction import cluster
-from pandapower_upgrade.operation.stochastic.stages import Outcomes, Stages, by_scenario, everyone, respond
+from pandapower_upgrade.operation.stochastic.stages import Outcomes, TwoStages, by_scenario, everyone, respond
 from pandapower_upgrade.solvers.conic import SOLVED, Cones, Programme, Solver
 
 GROUPS = 32
@@ -28,7 +28,7 @@ IDLE_ROUNDS = 8  # in which the bound stays, before all scenarios are solved wha
 class Pool:
     """The cuts of one block. A row is a constant, then the slopes in the first stage and in the parameters."""
 
-    def __init__(self, block: Block, probability: Floats, groups: int) -> None:
+    def __init__(self, block: ScenarioBlock, probability: Floats, groups: int) -> None:
         self.block, self.weights = block, probability[block.scenarios]
         self.group, self._centres = cluster(block.values, block.shares, groups)
         self._members = [np.flatnonzero(self.group == group) for group in range(len(self._centres))]
@@ -85,7 +85,7 @@ class Pool:
 class Groups:
     """The problem that `benders.run` solves. The master has the first stage, and a mean cost for each group."""
 
-    def __init__(self, workers: Workers[Stages], progress: Progress, start: Floats | None) -> None:
+    def __init__(self, workers: Workers[TwoStages], progress: Progress, start: Floats | None) -> None:
         self.workers, self.progress, self.stages = workers, progress, workers.shared
         stages, self._box = self.stages, self.stages.box()
         count, self._next = len(stages.probability), (self._box[0] + self._box[1]) / 2 if start is None else start

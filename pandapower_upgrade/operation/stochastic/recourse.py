@@ -27,7 +27,7 @@ class Compiled(NamedTuple):
     cones: list[tuple[Ints, Floats]]  # the rows of those that relax a squared current, and the loss per unit of it
 
 
-class Block:
+class ScenarioBlock:
     """Scenarios on one circuit. The first stage is `units`, which are numbers `slots` of all that are decided."""
 
     def __init__(

@@ -22,7 +22,7 @@ from pandapower_upgrade.operation.stochastic.extensive import solve_extensive
 from pandapower_upgrade.operation.stochastic.groups import Groups
 from pandapower_upgrade.operation.stochastic.recourse import FIGURES
 from pandapower_upgrade.operation.stochastic.result import StochasticResult
-from pandapower_upgrade.operation.stochastic.stages import Stages, by_scenario, everyone, respond
+from pandapower_upgrade.operation.stochastic.stages import TwoStages, by_scenario, everyone, respond
 from pandapower_upgrade.solvers.conic import SOLVED
 from pandapower_upgrade.tables import elements, schema
 from pandapower_upgrade.tables.inputs import read_inputs
@@ -81,7 +81,7 @@ def stochastic_opf(
     )
     check_executor(executor)
     study = _study(net, method=method, formulation=formulation)
-    stages = Stages(study, float(value_of_lost_load), formulation)
+    stages = TwoStages(study, float(value_of_lost_load), formulation)
     workers = Workers(executor, stages)
     if method == "auto":
         method = "extensive" if len(study.scenarios) * study.variants[0].union.size <= EXTENSIVE_NODES else "benders"
@@ -119,7 +119,7 @@ def _study(net: pandapowerNet, **choices: Any) -> Study:
     return Study(net, replace(inputs, options=replace(inputs.options, edits=[])))
 
 
-def _for_the_mean(stages: Stages, clock: Progress) -> Floats | None:
+def _for_the_mean(stages: TwoStages, clock: Progress) -> Floats | None:
     """The first stage that is best if the powers take their mean values."""
     means = [np.clip(b.shares @ b.values, b.values.min(axis=0), b.values.max(axis=0))[None] for b in stages.blocks]
     weights = [stages.probability[block.scenarios].sum(keepdims=True) for block in stages.blocks]
@@ -129,7 +129,7 @@ def _for_the_mean(stages: Stages, clock: Progress) -> Floats | None:
     return found.decided if found.solution.status == SOLVED else None
 
 
-def _extensive(stages: Stages, clock: Progress) -> _Found:
+def _extensive(stages: TwoStages, clock: Progress) -> _Found:
     weights = [stages.probability[block.scenarios] for block in stages.blocks]
     solution, decided, columns = solve_extensive(stages, [b.values for b in stages.blocks], weights, clock.remaining_s)
     figures, blocking = by_scenario(stages, [])
@@ -142,14 +142,14 @@ def _extensive(stages: Stages, clock: Progress) -> _Found:
     return _Found(decided, figures, blocking)
 
 
-def _benders(workers: Workers[Stages], clock: Progress, start: Floats | None) -> _Found:
+def _benders(workers: Workers[TwoStages], clock: Progress, start: Floats | None) -> _Found:
     groups = Groups(workers, clock, start)
     benders.run(groups, clock)
     return _Found(groups.decided, groups.figures, groups.blocking)
 
 
 def _compared(
-    workers: Workers[Stages], clock: Progress, found: _Found, naive: Floats | None
+    workers: Workers[TwoStages], clock: Progress, found: _Found, naive: Floats | None
 ) -> tuple[_Found, list[float | None]]:
     """The costs with perfect information, and of the dispatch for the mean, which is taken if it turns out better."""
     stages, costs = workers.shared, list[float | None]()
@@ -165,7 +165,7 @@ def _compared(
 
 
 def _scenario_table(
-    net: pandapowerNet, study: Study, workers: Workers[Stages], found: _Found, samples: int
+    net: pandapowerNet, study: Study, workers: Workers[TwoStages], found: _Found, samples: int
 ) -> pd.DataFrame:
     """The AC samples are spread evenly from the cheapest scenario to the dearest."""
     stages, stored = workers.shared, schema.table(net, "upgrade_scenario")
@@ -180,7 +180,7 @@ def _scenario_table(
             for number, block in enumerate(stages.blocks)
             for lane in np.flatnonzero(np.isin(block.scenarios, chosen))
         ]
-        for (number, lane, _), figures in zip(tasks, workers.map(Stages.solve_exactly, tasks), strict=True):
+        for (number, lane, _), figures in zip(tasks, workers.map(TwoStages.solve_exactly, tasks), strict=True):
             exact[stages.blocks[number].scenarios[lane]] = [np.isfinite(figures).all(), *figures]
     table[["ac_solved", *(f"ac_{name}" for name in FIGURES[:3])]] = exact
     return table
@@ -188,7 +188,7 @@ def _scenario_table(
 
 def _result(
     study: Study,
-    stages: Stages,
+    stages: TwoStages,
     clock: Progress,
     method: str,
     found: _Found,

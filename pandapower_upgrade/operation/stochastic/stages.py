@@ -16,7 +16,7 @@ from pandapower_upgrade.formulations.feasibility import distance
 from pandapower_upgrade.formulations.solve import solve_ac
 from pandapower_upgrade.grid.spread import Spread, read_spreads
 from pandapower_upgrade.grid.study import Study
-from pandapower_upgrade.operation.stochastic.recourse import FIGURES, Block
+from pandapower_upgrade.operation.stochastic.recourse import FIGURES, ScenarioBlock
 from pandapower_upgrade.solvers.conic import INFEASIBLE, SOLVED, Solver
 from pandapower_upgrade.tables.schema import column
 
@@ -34,14 +34,14 @@ class Outcomes(NamedTuple):
     slope: Floats
 
 
-class Stages:
+class TwoStages:
     def __init__(self, study: Study, value_of_lost_load: float, formulation: str) -> None:
         self.probability = study.scenarios.weights / study.scenarios.weights.sum()
         spreads = read_spreads(study)
         decides = [_first_stage(study, spread) for spread in spreads]
         self.units = np.unique(np.concatenate(decides))  # all circuits number their units alike
         self.blocks = [
-            Block(
+            ScenarioBlock(
                 s, self.probability[s.scenarios], own, np.searchsorted(self.units, own), value_of_lost_load, formulation
             )
             for s, own in zip(spreads, decides, strict=True)
@@ -115,7 +115,9 @@ def _first_stage(study: Study, spread: Spread) -> Ints:
     )
 
 
-def respond(workers: Workers[Stages], lanes: list[Ints], decided: Floats | None, progress: Progress) -> list[Outcomes]:
+def respond(
+    workers: Workers[TwoStages], lanes: list[Ints], decided: Floats | None, progress: Progress
+) -> list[Outcomes]:
     """The outcomes of these lanes of each block. Equal scenarios are solved once. Empty if the time runs out."""
     tasks, copies = [], []
     size = min(SCENARIOS_PER_TASK, sum(map(len, lanes)) // 4 + 1)
@@ -126,7 +128,7 @@ def respond(workers: Workers[Stages], lanes: list[Ints], decided: Floats | None,
         copies.append(copy.ravel())
     check = partial(progress.check_time, grace=False)
     try:
-        found = list(in_batches(workers, Stages.respond, tasks, check, check_first=False))
+        found = list(in_batches(workers, TwoStages.respond, tasks, check, check_first=False))
     except OutOfTime:
         return []
     parts: list[list[Outcomes]] = [[] for _ in lanes]
@@ -135,11 +137,11 @@ def respond(workers: Workers[Stages], lanes: list[Ints], decided: Floats | None,
     return [take(stack(own), copy) for own, copy in zip(parts, copies, strict=True)]
 
 
-def everyone(stages: Stages) -> list[Ints]:
+def everyone(stages: TwoStages) -> list[Ints]:
     return [np.arange(len(block.scenarios)) for block in stages.blocks]
 
 
-def by_scenario(stages: Stages, outcomes: list[Outcomes]) -> tuple[Floats, Bools]:
+def by_scenario(stages: TwoStages, outcomes: list[Outcomes]) -> tuple[Floats, Bools]:
     """The figures of all scenarios, and which are proved infeasible."""
     count = len(stages.probability)
     figures, infeasible = np.full((count, len(FIGURES)), np.nan), np.zeros(count, dtype=bool)

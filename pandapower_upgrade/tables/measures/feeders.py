@@ -33,25 +33,25 @@ class Link(NamedTuple):
 
 
 @dataclass(eq=False)
-class Node:
+class FusedBuses:
     """Buses that closed switches fuse, and how they hang on the grid."""
 
     bus: int  # the one at which it is fed
     kv: float
     band_pu: float
-    parent: Node | None = None
+    parent: FusedBuses | None = None
     links: list[Link] = field(default_factory=list)  # to the parent
     on_loop: bool = False
-    children: list[Node] = field(default_factory=list)
+    children: list[FusedBuses] = field(default_factory=list)
     level_kv: float = np.inf  # the lowest voltage on the way from the source
-    path: tuple[Node, ...] = ()  # from its busbar to itself
+    path: tuple[FusedBuses, ...] = ()  # from its busbar to itself
     distance_km: float = 0.0  # from the busbar
     drop_per_mw: float = 0.0  # from the busbar
     peak_mw: Floats = field(default_factory=lambda: np.zeros(2))  # that it and all below it draw, and feed in
     swing_pu: Floats = field(default_factory=lambda: np.zeros(2))  # drop and rise against the busbar
 
     @property
-    def busbar(self) -> Node:
+    def busbar(self) -> FusedBuses:
         return self.path[0]
 
     @property
@@ -68,18 +68,18 @@ class Node:
         single = len(self.links) == 1 and not self.on_loop and self.links[0].et == "line"
         return self.links[0] if single else None
 
-    def may_feed(self, other: Node) -> bool:
+    def may_feed(self, other: FusedBuses) -> bool:
         """This order runs down every feeder, so no choice of new connections that obey it can feed in a circle."""
         return (-self.level_kv, self.strain_pu) < (-other.level_kv, other.strain_pu)
 
 
 class Feeder(NamedTuple):
-    nodes: list[Node]  # the head first
-    worst: Node  # whose voltage swings most
+    nodes: list[FusedBuses]  # the head first
+    worst: FusedBuses  # whose voltage swings most
     strain: float  # from 1 on, a limit is not far
 
 
-class Feeders:
+class FeederTree:
     def __init__(self, net: pandapowerNet, scenarios: Scenarios) -> None:
         self.net = net
         self.fused = _fused(net)
@@ -95,12 +95,12 @@ class Feeders:
         self.nodes = self._walk(graph)  # parents first
         self._estimate(scenarios)
 
-    def at(self, bus: int) -> Node | None:
+    def at(self, bus: int) -> FusedBuses | None:
         return self.nodes.get(self.fused.get(bus, SOURCE))
 
-    def by_busbar(self) -> dict[Node, list[Feeder]]:
+    def by_busbar(self) -> dict[FusedBuses, list[Feeder]]:
         """The feeders of each busbar, the most strained first."""
-        members: dict[Node, list[Node]] = defaultdict(list)
+        members: dict[FusedBuses, list[FusedBuses]] = defaultdict(list)
         for node in self.nodes.values():
             if len(node.path) > 1:
                 members[node.path[1]].append(node)
@@ -112,8 +112,8 @@ class Feeders:
             feeders[head.busbar].append(Feeder(nodes, worst, strain))
         return {busbar: sorted(own, key=lambda feeder: -feeder.strain) for busbar, own in feeders.items()}
 
-    def _walk(self, graph: nx.Graph) -> dict[int, Node]:
-        bridges, nodes = set(map(frozenset, nx.bridges(graph))), dict[int, Node]()
+    def _walk(self, graph: nx.Graph) -> dict[int, FusedBuses]:
+        bridges, nodes = set(map(frozenset, nx.bridges(graph))), dict[int, FusedBuses]()
         lower, upper = voltage_limits(self.net.bus)
         kv_and_band = zip(numbers(self.net.bus.vn_kv), np.maximum(upper - lower, 1e-3), strict=True)
         facts = dict(zip(self.net.bus.index, kv_and_band, strict=True))
@@ -122,7 +122,7 @@ class Feeders:
             bus = edge["bus"] if parent is None else next(b for b in edge["links"][0].buses if self.fused[b] == here)
             on_loop = frozenset((above, here)) not in bridges
             kv, band_pu = facts[bus]
-            node = nodes[here] = Node(bus, kv, band_pu, parent, edge["links"], on_loop)
+            node = nodes[here] = FusedBuses(bus, kv, band_pu, parent, edge["links"], on_loop)
             node.level_kv, node.path = node.kv, (node,)
             if parent is not None:
                 parent.children.append(node)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pandapower_upgrade.tables.measures.copper import suits
-from pandapower_upgrade.tables.measures.feeders import STRAINED_VOLTAGE, Feeder, Node
+from pandapower_upgrade.tables.measures.feeders import STRAINED_VOLTAGE, Feeder, FusedBuses
 from pandapower_upgrade.tables.measures.site import Change, Item, Site, fits, price
 from pandapower_upgrade.tables.new_controllers import TAP
 from pandapower_upgrade.tables.options import Offer
@@ -81,7 +81,7 @@ def _swing(feeder: Feeder) -> float:
     return feeder.worst.strain_pu / feeder.worst.band_pu
 
 
-def _regulator(site: Site, item: Item, node: Node) -> Offer:
+def _regulator(site: Site, item: Item, node: FusedBuses) -> Offer:
     """At the start of the line that the node hangs on. That line then starts at a new bus behind the regulator."""
     line = node.links[0]
     end, bus = ("from_bus", line.buses[0]) if line.buses[1] == node.bus else ("to_bus", line.buses[1])

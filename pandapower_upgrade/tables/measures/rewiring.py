@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from pandapower_upgrade.errors import Findings, bad_argument
 from pandapower_upgrade.tables import geometry
 from pandapower_upgrade.tables.measures.copper import suits
-from pandapower_upgrade.tables.measures.feeders import Node, drop_per_mw
+from pandapower_upgrade.tables.measures.feeders import FusedBuses, drop_per_mw
 from pandapower_upgrade.tables.measures.prices import CABLES
 from pandapower_upgrade.tables.measures.site import Change, Item, Site, fits, price
 from pandapower_upgrade.tables.options import Offer
@@ -29,7 +29,7 @@ def _cable_fits(site: Site, item: Item, kv: float) -> bool:
     return bool(fits(item, kv) and suits(site.net.line.iloc[:0], "line", kind, np.array([kv]))[0])
 
 
-def _cable(site: Site, item: Item, name: str, start: int, end: Any, length_km: float, like: Node) -> Change:
+def _cable(site: Site, item: Item, name: str, start: int, end: Any, length_km: float, like: FusedBuses) -> Change:
     """A new line, with the loading limit of the one that `like` hangs on."""
     values = {"name": name, "from_bus": start, "to_bus": end, "length_km": length_km, "std_type": item["std_type"]}
     if item["add_parallel"]:
@@ -87,11 +87,11 @@ def check_routes_offered(site: Site, offers: list[Offer]) -> None:
 
 
 class _Neighbours:
-    def __init__(self, site: Site, nodes: list[Node]) -> None:
+    def __init__(self, site: Site, nodes: list[FusedBuses]) -> None:
         self.site, self.nodes, self.members = site, nodes, set(nodes)
         self._tree = KDTree([site.places_km[node.bus] for node in nodes])
 
-    def of(self, node: Node, count: int = NEIGHBOURS) -> Iterator[tuple[Node, float]]:
+    def of(self, node: FusedBuses, count: int = NEIGHBOURS) -> Iterator[tuple[FusedBuses, float]]:
         """The nearest first, each with the length of a route to it."""
         if node in self.members:
             place = self.site.places_km[node.bus]
@@ -100,7 +100,7 @@ class _Neighbours:
             yield from ((self.nodes[k], km) for k, km in zip(found, lengths, strict=True) if self.nodes[k] is not node)
 
 
-def _route(site: Site, item: Item, start: int, end: int, length_km: float, like: Node, *more: Change) -> Offer:
+def _route(site: Site, item: Item, start: int, end: int, length_km: float, like: FusedBuses, *more: Change) -> Offer:
     cable = _cable(site, item, _route_name(site, start, end), start, end, length_km, like)
     return Offer(item["name"], price(item, length_km), [cable, *more])
 
@@ -109,7 +109,7 @@ def _route_name(site: Site, start: int, end: int) -> str:
     return f"route from {site.bus_name(start)} to {site.bus_name(end)}"
 
 
-def _tie(site: Site, item: Item, start: int, end: int, length_km: float, like: Node) -> Offer:
+def _tie(site: Site, item: Item, start: int, end: int, length_km: float, like: FusedBuses) -> Offer:
     switch = {"name": f"open point at {site.bus_name(end)}", "bus": end, "element": _route_name(site, start, end)}
     return _route(site, item, start, end, length_km, like, ("switch", None, switch | {"et": "l", "closed": False}))
 
@@ -141,7 +141,7 @@ def _relieving_routes(site: Site, item: Item, near: _Neighbours) -> Iterator[Off
     """Ranked by the voltage swing that they take off the node, for their price."""
     kind = site.net.std_types["line"][item["std_type"]]
     for feeders in site.strained.values():
-        best: dict[Node, tuple[float, Node, float]] = {}
+        best: dict[FusedBuses, tuple[float, FusedBuses, float]] = {}
         for node in (node for feeder in feeders for node in feeder.nodes if node.line):
             per_km = drop_per_mw(kind["r_ohm_per_km"], kind["x_ohm_per_km"], node.kv) / (1 + item["add_parallel"])
             for other, length_km in near.of(node):
@@ -155,7 +155,7 @@ def _relieving_routes(site: Site, item: Item, near: _Neighbours) -> Iterator[Off
                 yield _route(site, item, best[node][1].bus, node.bus, best[node][2], node, opening)
 
 
-def _own_drop_per_mw(other: Node, node: Node) -> float:
+def _own_drop_per_mw(other: FusedBuses, node: FusedBuses) -> float:
     """On the part of the way to `other` that does not carry the power of `node` yet."""
     shared = [one for one, two in zip(other.path, node.path, strict=False) if one is two]
     return other.drop_per_mw - (shared[-1].drop_per_mw if shared else 0.0)
@@ -187,7 +187,7 @@ def stations(site: Site, item: Item) -> Iterator[Offer]:
                 yield from _station(site, item, node, busbar.parent, old[0])
 
 
-def _station(site: Site, item: Item, node: Node, above: Node, old: int) -> Iterator[Offer]:
+def _station(site: Site, item: Item, node: FusedBuses, above: FusedBuses, old: int) -> Iterator[Offer]:
     cables = (
         row["std_type"] for row in site.items if row["et"] in ("split", "route") and _cable_fits(site, row, above.kv)
     )

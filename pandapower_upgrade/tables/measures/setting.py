@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pandapower import control
 
-from pandapower_upgrade.tables.measures.feeders import Node
+from pandapower_upgrade.tables.measures.feeders import FusedBuses
 from pandapower_upgrade.tables.measures.site import Change, Item, Site, fits, price
 from pandapower_upgrade.tables.new_controllers import Q_OF_U
 from pandapower_upgrade.tables.options import Offer
@@ -84,7 +84,7 @@ def _band(controller: Any) -> dict[str, float]:
 
 def q_of_u(site: Site, item: Item) -> Iterator[Offer]:
     """For all rated inverters of a busbar's grid together. The price is that of one inverter."""
-    sgen, grids = site.net.sgen, defaultdict[Node, list[int]](list)
+    sgen, grids = site.net.sgen, defaultdict[FusedBuses, list[int]](list)
     rated = sgen[(column(sgen, "sn_mva") > 0) & (numbers(sgen.in_service) == 1)]
     for index, bus in rated.bus.items():
         free = ("sgen", index) not in site.controllers and not site.overridden("sgen", index, "q_mvar", "sn_mva")

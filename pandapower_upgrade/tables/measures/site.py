@@ -15,7 +15,7 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.arrays import Floats
 from pandapower_upgrade.errors import Findings, bad_argument
 from pandapower_upgrade.tables import elements, geometry, schema
-from pandapower_upgrade.tables.measures.feeders import STRAINED_LOADING, Feeder, Feeders, Node
+from pandapower_upgrade.tables.measures.feeders import STRAINED_LOADING, Feeder, FeederTree, FusedBuses
 from pandapower_upgrade.tables.scenarios import Scenarios, read_scenarios
 
 Item = Mapping[str, Any]  # a row of the price list, with a neutral value in each empty cell
@@ -76,11 +76,11 @@ class Site:
         return scenarios
 
     @cached_property
-    def feeders(self) -> Feeders:
-        return Feeders(self.net, self.scenarios)
+    def feeders(self) -> FeederTree:
+        return FeederTree(self.net, self.scenarios)
 
     @cached_property
-    def strained(self) -> dict[Node, list[Feeder]]:
+    def strained(self) -> dict[FusedBuses, list[Feeder]]:
         """By busbar: the feeders that may come near a limit. The worst of the net always counts."""
         found = self.feeders.by_busbar()
         enough = min(1.0, max((feeders[0].strain for feeders in found.values()), default=0.0))
@@ -117,7 +117,7 @@ class Site:
         switched = any(self.overridden("switch", index, "closed") for index, _ in self.switches[line])
         return not (switched or self.overridden("line", line, "in_service"))
 
-    def opening(self, node: Node) -> Change | None:
+    def opening(self, node: FusedBuses) -> Change | None:
         """Opens the line that the node hangs on. It is always the same switch, so that only one option can."""
         if (line := node.line) is None or not self.steady(line.element):
             return None
