@@ -15,17 +15,16 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.errors import Findings, bad_argument, listing
+from pandapower_upgrade.errors import Findings, bad_argument
 from pandapower_upgrade.tables import controllers, keys, schema, wiring
 from pandapower_upgrade.tables.edits import Edit, check_changes, check_editable, describe, spell_out
 from pandapower_upgrade.tables.elements import RATED, suggestion
+from pandapower_upgrade.tables.work import in_words, needs_words
 from pandapower_upgrade.tables.years import given_year, given_years
 
 COST_RULE = "must be a finite number of at least 0"
 RENEWAL = "renewed like for like"
 NEW = "new"  # in place of an element's key: the option adds the row
-# What a list of options shows of a new row, beside its buses
-_MAIN_CELLS = ("length_km", "std_type", "parallel", "vn_kv", "sn_mva", "max_i_ka", "q_mvar", "closed")
 
 
 class Offer(NamedTuple):
@@ -397,25 +396,19 @@ def _parse(et: str, new: bool, text: Any, checker: _Checker) -> dict[str, Any] |
 def tabulate(net: pandapowerNet, options: Options) -> pd.DataFrame:
     """A row for each option. A linked option shows its first element, and lists the others under `changes`.
 
-    A new row shows under the index that it gets if it is built.
+    Rewiring and settings are told in words. A new row shows under the index that it gets if it is built.
     """
     options = options.stated or options
     index_of = {et: net[et].index.tolist() for et in {edit.et for edit in options.edits}}
     rows: list[Any] = [None] * len(options)
-    for edit in options.edits:
-        element = index_of[edit.et][edit.row] if edit.new is None else edit.new
-        text = describe(edit.changes) or RENEWAL if edit.new is None else f"{NEW}, {describe(_main_cells(edit))}"
-        if rows[edit.option] is None:
-            rows[edit.option] = [options.names[edit.option], edit.et, element, text]
+    for option, group in groupby(options.edits, key=lambda edit: edit.option):
+        first, *linked = edits = list(group)
+        if needs_words(edits, options.kinds[option] if options.kinds else None):
+            text = in_words(net, edits)
         else:
-            rows[edit.option][3] += f"; {edit.et} {element}: {text}"
+            others = (f"{edit.et} {index_of[edit.et][edit.row]}: {describe(edit.changes)}" for edit in linked)
+            text = "; ".join([describe(first.changes) or RENEWAL, *others])
+        element = index_of[first.et][first.row] if first.new is None else first.new
+        rows[option] = [options.names[option], first.et, element, text]
     frame = pd.DataFrame(rows, index=options.index, columns=["name", "et", "element", "changes"])
     return frame.astype({"element": np.int64}).assign(cost=options.cost)
-
-
-def _main_cells(edit: Edit) -> dict[str, Any]:
-    if edit.et == controllers.CONTROLLER:
-        own = {name: value for name, value in edit.values.items() if name != "name"}
-        return {name: f"[{listing(value)}]" if isinstance(value, list) else value for name, value in own.items()}
-    shown = [name for name in _MAIN_CELLS if name in edit.changes or (name == "length_km" and name in edit.values)]
-    return {name: edit.values[name] for name in (*wiring.references(edit.et, edit.values), *shown)}

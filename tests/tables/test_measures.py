@@ -75,7 +75,7 @@ def test_set_points_move_the_band_of_a_tap_controller(village):
     pp.upgrade.create_options_from_catalogue(village, measures="setting")
     assert "tap" not in set(village.upgrade_option.kind)
     listed = pp.upgrade.list_options(village)[village.upgrade_option.kind == "set_point"]
-    assert listed.changes.iloc[-1] == "vm_lower_pu=1.005, vm_upper_pu=1.035"
+    assert listed.changes.iloc[-1] == "let controller 0 hold 1.005 to 1.035 p.u."
 
 
 def test_a_plan_says_what_its_list_lacks(village):
