@@ -187,6 +187,8 @@ def _tap_range(
     table = net.trafo.iloc[row].to_dict()
     sides, factors = set(), [1.0]
     for trafo in [table, *(table | dict(e.values) for e in study.options.edits if e.et == "trafo" and e.row == row)]:
+        if trafo["tap_side"] not in ("hv", "lv"):  # it gets its tap changer from an option
+            continue
         neutral, step = (np.nan_to_num(float(trafo[name])) for name in ("tap_neutral", "tap_step_percent"))
         turn = np.exp(1j * np.radians(np.nan_to_num(float(trafo["tap_step_degree"]))))
         now = np.array([trafo["tap_pos"], table["tap_pos"]], dtype=float)  # a scenario overrides an option
