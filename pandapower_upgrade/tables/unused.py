@@ -134,7 +134,8 @@ def _idle_taps(net: pandapowerNet, options: Options, scenarios: Scenarios) -> It
         if not len(frame := net[et]) or "tap_changer_type" not in frame:
             continue
         moved = np.abs(column(frame, "tap_pos") - column(frame, "tap_neutral")) > 0
-        moved[[e.row for e in options.edits if e.et == et and e.new is None and "tap_pos" in e.changes]] = True
+        own = (e for e in options.edits if e.et == et and e.new is None and "tap_changer_type" not in e.changes)
+        moved[[edit.row for edit in own if "tap_pos" in edit.changes]] = True
         if profile := scenarios.profiles.get((et, "tap_pos")):
             moved[profile.rows] = True
         works = frame.tap_changer_type.isin(_TAP_CHANGERS).to_numpy() | (column(frame, "tap_dependency_table") == 1)
