@@ -116,4 +116,5 @@ class Investment(GridGoal):
 
 
 def _lacks_only_points(verdict: Verdict) -> bool:
-    return not verdict.ok and bool((verdict.violations.kind >= CONVERGENCE).all())
+    found = verdict.violations
+    return not verdict.ok and bool(((found.kind >= CONVERGENCE) | np.isin(found.scenario, verdict.unsure)).all())

@@ -7,7 +7,7 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pandapower_upgrade.grid.circuit import Branches
-from pandapower_upgrade.grid.converter import Converter, RawBranches
+from pandapower_upgrade.grid.converter import Converter
 from pandapower_upgrade.grid.monitors import Monitors, power_rating_mva
 from pandapower_upgrade.tables import elements
 from pandapower_upgrade.tables.elements import RATED, SWITCHED
@@ -50,7 +50,7 @@ def read_branches(net: pandapowerNet, converter: Converter, monitors: Monitors) 
                     np.where(given[:, None], mva[:, None] / net.sn_mva, rating[mine]),
                     power | given,
                 )
-    y = _without_open_ends(raw, closed)
+    y = without_open_ends(raw.y, closed, raw.et == "switch")
     from_node, to_node = raw.ends.T.copy()
     return Branches(
         raw.et, raw.row, from_node, to_node, y, closed, rating, by_power, max_loading, monitor, angle_limits, circuits
@@ -99,9 +99,10 @@ def _rating(net: pandapowerNet, et: str, ends: tuple[str | None, str | None], vn
     return rating_mva / net.sn_mva
 
 
-def _without_open_ends(raw: RawBranches, closed: Bools) -> Complexes:
-    y = np.where(closed[:, :1] & closed[:, 1:], raw.y, 0)
+def without_open_ends(whole: Complexes, closed: Bools, draws_nothing: Bools) -> Complexes:
+    """A branch that is open at one end is a shunt at the other."""
+    y = np.where(closed[:, :1] & closed[:, 1:], whole, 0)
     for side, (own, other) in enumerate([(0, 3), (3, 0)]):
-        stub = closed[:, side] & ~closed[:, 1 - side] & (raw.et != "switch")
-        y[stub, own] = raw.y[stub, own] - raw.y[stub, 1] * raw.y[stub, 2] / raw.y[stub, other]
+        stub = closed[:, side] & ~closed[:, 1 - side] & ~draws_nothing
+        y[stub, own] = whole[stub, own] - whole[stub, 1] * whole[stub, 2] / whole[stub, other]
     return y

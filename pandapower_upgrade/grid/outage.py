@@ -43,7 +43,9 @@ def during(variant: Variant, outage: Contingency) -> Variant:
             nodes._replace(max_vm=np.where(has_bus, outage.max_vm_pu, np.inf)),
         )
     union = union._replace(branches=branches, units=units, nodes=nodes)
-    failed = replace(variant, union=union, min_vm=min_vm, max_vm=max_vm)
+    failed = replace(variant, union=union, min_vm=min_vm, max_vm=max_vm, before=variant)
+    if outage.resupply:  # what must be supplied follows from the switching
+        return replace(failed, needed=np.zeros(union.size, dtype=bool))
     return replace(
         failed, needed=variant.must_supply & failed.supplied if outage.allow_islanding else variant.must_supply
     )

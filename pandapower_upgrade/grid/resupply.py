@@ -14,7 +14,7 @@ from pandapower_upgrade.grid.cases import Cases, Variants
 from pandapower_upgrade.grid.switches import rewiring
 from pandapower_upgrade.grid.variant import Variant
 from pandapower_upgrade.grid.wiring import Blackout, Site, Switching, Wiring
-from pandapower_upgrade.tables.contingencies import Contingency
+from pandapower_upgrade.tables.contingencies import LIMITS, Contingency
 from pandapower_upgrade.tables.options import Options
 
 WIRINGS_KEPT = 32
@@ -39,6 +39,13 @@ class Resupply:
         edits = (self.options.edits[edit] for edit in self.options.sites.get((outage.et, outage.row), ()))
         found[[edit.option for edit in edits if "parallel" in edit.values]] = True
         return found
+
+    @cached_property
+    def group(self) -> Ints:
+        """A number for each case. Those with resupply that share one have the same intact variant and limits."""
+        kinds: dict[str, int] = {}  # NaN equals itself only as text
+        kind = [kinds.setdefault(str([getattr(one, name) for name in LIMITS]), len(kinds)) for one in self._outages]
+        return self._cases.variant[self._cases.scenario] * len(kinds) + np.array([*kind, 0])[self._cases.outage]
 
     def may_switch(self, case: int) -> bool:
         """False if the case's own variant tells all: it has no resupply, or nothing goes dark under any selection."""
@@ -70,23 +77,16 @@ class Resupply:
 
     def _list(self, number: int, blackout: Blackout, outage: Contingency, sharing: bool) -> list[Switching]:
         excused = blackout.wiring.forest.dead  # the intact case answers for these
-        if outage.allow_islanding and len(blackout.dark):
-            excused = blackout.stubs
-            if blackout.wiring is not self._wiring(number, self._nothing)[0] or self._may_lose_circuit(outage):
-                excused = excused[~self._secured_today(number, outage)[excused]]
+        if outage.allow_islanding and blackout.has_stubs:
+            excused = blackout.stubs[~self._secured_today(number, outage)[blackout.stubs]]
         if sharing:
             found = [(close, (opened,), fed) for close, opened, fed in blackout.sharings()]
         else:
             found = [(close, (), fed) for close, fed in blackout.closings()]
         dead = {fed: blackout.unfed(fed) for fed in {fed for *_, fed in found}}
-        return [Switching(close, opened, blackout.dark, dead[fed], excused) for close, opened, fed in found]
-
-    def _may_lose_circuit(self, outage: Contingency) -> bool:
-        return (outage.et, outage.row) in self._doubled_today
-
-    @cached_property
-    def _doubled_today(self) -> set[Site]:
-        return {site for number in range(len(self._variants.intact)) for site in self._doubled(number, self._nothing)}
+        needed = self._variants[number].must_supply
+        short = {fed: len(nodes) > 0 and _any_but(needed, nodes, excused) for fed, nodes in dead.items()}
+        return [Switching(close, opened, blackout.dark, dead[fed], excused, short[fed]) for close, opened, fed in found]
 
     def _secured_today(self, number: int, outage: Contingency) -> Bools:
         """The nodes that keep or regain their supply with nothing built. No plan may save money by making stubs of them.
@@ -117,6 +117,12 @@ class Resupply:
         for stale in list(known)[: -WIRINGS_KEPT * len(self._variants.intact)]:
             known.pop(stale, None)
         return found
+
+
+def _any_but(marked: Bools, nodes: Ints, left_out: Ints) -> bool:
+    marked = marked.copy()
+    marked[left_out] = False
+    return bool(marked[nodes].any())
 
 
 def moved_ends(variant: Variant, switching: Switching) -> dict[int, list[int]]:

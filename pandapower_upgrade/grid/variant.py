@@ -18,6 +18,7 @@ from pandapower_upgrade.grid.converter import Converter, resolve_settings
 from pandapower_upgrade.grid.monitors import Monitors
 from pandapower_upgrade.grid.series import Cells, Series
 from pandapower_upgrade.grid.states import Site, States
+from pandapower_upgrade.grid.switches import Switches, kept_apart, read_switches
 from pandapower_upgrade.grid.units import read_units
 from pandapower_upgrade.tables.edits import Edit, apply_edits, set_cells
 from pandapower_upgrade.tables.elements import DEVICES, SWITCHED, voltage_limits
@@ -37,6 +38,8 @@ class Variant:
     min_vm: Floats  # by bus
     max_vm: Floats
     needed: Bools | None = None  # overrides `must_supply`
+    switches: Switches | None = None  # if any outage has resupply
+    before: Variant | None = None  # in an outage, the intact variant
 
     def circuit(self, selected: Bools) -> Circuit:
         """The grid with the selected options built."""
@@ -87,13 +90,16 @@ class Variant:
         return needed
 
 
-def build_variant(net: pandapowerNet, options: Options, cells: Cells, series: Series, monitors: Monitors) -> Variant:
-    """Convert the net once for each n, with every branch and unit in its n-th state."""
+def build_variant(net: pandapowerNet, options: Options, cells: Cells, series: Series, monitors: Monitors, resupply: int = 0) -> Variant:
+    """Convert the net once for each n, with every branch and unit in its n-th state.
+
+    `resupply` is the most switches that the operator may close after any outage.
+    """
     cells_in_order = [*cells.items(), *series.neutral.items()]
     base = _edited(net, [], cells_in_order)
     if any(name.startswith("const_") for _, name in cells):
         resolve_settings(base)
-    unfused = np.zeros(len(net.switch), dtype=bool)
+    unfused = kept_apart(base, options, resupply) if resupply else np.zeros(len(net.switch), dtype=bool)
     unfused[[row for et, row in options.sites if et == "switch"]] = True
     converter = Converter(base, unfused & (net.switch.et.to_numpy() == "b"))
     branches, units = [read_branches(base, converter, monitors)], [read_units(base, converter, series)]
@@ -101,8 +107,8 @@ def build_variant(net: pandapowerNet, options: Options, cells: Cells, series: Se
     branch_sites = zip(branches[0].et, branches[0].row.tolist(), strict=True)
     branch_states = States(options, [[site, *switches.get(site, ())] for site in branch_sites])
     unit_states = States(options, [[site] for site in zip(units[0].et, units[0].row.tolist(), strict=True)])
-    for edits in _rounds(branch_states, options):
-        branches.append(read_branches(_edited(base, edits, cells_in_order), converter, monitors))
+    nets = [base, *(_edited(base, edits, cells_in_order) for edits in _rounds(branch_states, options))]
+    branches += [read_branches(edited, converter, monitors) for edited in nets[1:]]
     for edits in _rounds(unit_states, options):
         units.append(read_units(_edited(base, edits, cells_in_order), converter, series))
 
@@ -117,7 +123,17 @@ def build_variant(net: pandapowerNet, options: Options, cells: Cells, series: Se
     np.maximum.at(nodes.min_vm, node_of_bus, min_vm)
     np.minimum.at(nodes.max_vm, node_of_bus, max_vm)
     union = Circuit(net.sn_mva, node_of_bus, nodes, _by_state(branches, branch_states), _by_state(units, unit_states))
-    return Variant(union, branch_states, unit_states, min_vm, max_vm)
+    operated = None
+    if resupply:
+        whole = [read_branches(_all_closed(edited), converter, monitors) for edited in nets]
+        operated = read_switches(nets, _by_state(whole, branch_states), branch_states)
+    return Variant(union, branch_states, unit_states, min_vm, max_vm, switches=operated)
+
+
+def _all_closed(net: pandapowerNet) -> pandapowerNet:
+    changed = copy.copy(net)
+    changed["switch"] = net.switch.assign(closed=True)
+    return changed
 
 
 def _edited(

@@ -9,11 +9,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools, Ints
 from pandapower_upgrade.grid.circuit import SLACK
 from pandapower_upgrade.grid.switches import NOWHERE
 from pandapower_upgrade.grid.variant import Variant
+from pandapower_upgrade.tables.edits import set_cells
 
 LIVE = 0  # the part that has a source
 _SPLIT_OFF = -1  # the part below a switch that is opened
@@ -31,11 +33,16 @@ class Switching:
     open: tuple[int, ...]
     dark: Ints  # the nodes that lose their supply in the outage
     dead: Ints  # those without supply after the switching
-    excused: Ints  # those of them that may stay so
+    excused: Ints  # those that need none
+    cuts_off: bool  # a customer is dead, and not excused
 
     @property
     def operations(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return self.close, self.open
+
+    def apply(self, net: pandapowerNet) -> None:
+        if self.close:
+            set_cells(net.switch, "closed", [*self.close, *self.open], [True] * len(self.close) + [False] * len(self.open))
 
 
 class _Forest:
@@ -159,7 +166,7 @@ class Blackout:
         self._ties = [tie for tie in self._ties if self._part(tie[0]) != LIVE or self._part(tie[1]) != LIVE]
         self._plain = list(self._trees(set(wanted), (0, 0)))
         self.feedable = {part for _, fed in self._plain for part in fed if part in wanted}
-        self.stubs = self.unfed(self.feedable)
+        self.has_stubs, self.stubs = len(self.feedable) < len(wanted), self.unfed(self.feedable)
 
     def unfed(self, fed: set[int] | frozenset[int]) -> Ints:
         """The nodes of all other parts."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,13 @@ from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.decomposition.workers import Workers
 from pandapower_upgrade.errors import Findings, SolverError, UnsupportedError
 from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.grid.wiring import Switching
 from pandapower_upgrade.operation.power_flow import Flow
 from pandapower_upgrade.policies import freedom
 from pandapower_upgrade.policies.limits import Limits
 from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.policies.power_flow import uses_devices
+from pandapower_upgrade.policies.switchboard import Choice, Switchboard, refuse_resupply
 from pandapower_upgrade.policies.verdict import Verdict
 from pandapower_upgrade.tables import unused
 from pandapower_upgrade.tables.elements import DEVICES
@@ -44,28 +46,58 @@ class Operator:
         )
         if self.fast is None and not plugins.models_devices and uses_devices(study):
             _refuse_devices(study, plugins.name)
+        self.switchboard = Switchboard(study)
+        self._switched: Callable[[Bools, Ints, Sequence[Switching]], Flow] | None = getattr(self.fast, "switched", None)
         # Traits of the built-in optimising policies, which their fast function carries.
         self.dispatches: bool = getattr(self.fast, "dispatches", False)  # anywhere within the net's OPF limits
         self.verifies: bool = getattr(self.fast, "verifies", True)  # its operating points are AC solutions
+        if self.fast is not None and self._switched is None and study.resupply.cases.any() and self.dispatches:
+            refuse_resupply(study, f"the policy {plugins.name!r}", "Use a policy without an OPF")
 
     def __reduce__(self) -> tuple:
         return Operator, (self.plugins, self.study, self.relaxation)
 
     def flow(self, task: tuple[Bools, Ints]) -> Flow:
+        if self.study.resupply.cases[task[1][0]]:
+            return self.choose(task).flow
         return (self.fast or self.flow_on_nets)(*task)
 
     def judge(self, task: tuple[Bools, Ints]) -> Verdict:
+        if self.study.resupply.cases[task[1][0]]:
+            return self.choose(task).verdict
         return Limits.of(self.study, task[1][0], task[0]).judge(self.flow(task), task[1])
 
     def confirm(self, task: tuple[Bools, Ints]) -> Verdict:
+        if self.study.resupply.cases[task[1][0]]:
+            first = [switching.operations for switching in self.choose(task).switchings]
+            return self.switchboard.choose(*task, self._on_nets, first=first).verdict
         return Limits.of(self.study, task[1][0], task[0]).judge(self.flow_on_nets(*task), task[1])
 
+    def choose(self, task: tuple[Bools, Ints], afresh: bool = False) -> Choice:
+        """For cases with resupply, of one group. `afresh` forgets what worked last, so the choice is always the same."""
+        first = [None] * len(task[1]) if afresh else None
+        if self._switched is None:
+            return self.switchboard.choose(*task, self._on_nets, first=first)
+        return self.switchboard.choose(*task, self._on_arrays, lanes_for(self.study), first)
+
     def flow_on_nets(self, selected: Bools, cases: Ints) -> Flow:
+        return self._on_nets(selected, cases, ())[0]
+
+    def _on_nets(self, selected: Bools, cases: Ints, switchings: Sequence[Switching]) -> tuple[Flow, Bools]:
         flow = Flow(np.full((len(self.study.monitors), len(cases)), np.nan), np.zeros(len(cases), dtype=bool))
+        ruled_out = np.zeros(len(cases), dtype=bool)
         for lane, case in enumerate(cases.tolist()):
-            if self.operate(net := self.study.net_in(case, selected), case, selected):
+            net = self.study.net_in(case, selected)
+            if switchings:
+                switchings[lane].apply(net)
+            if answer := self.operate(net, case, selected):
                 flow.solved[lane], flow.values[:, lane] = True, self.study.monitors.read(net)
-        return flow
+            ruled_out[lane] = answer is False
+        return flow, ruled_out
+
+    def _on_arrays(self, selected: Bools, cases: Ints, switchings: Sequence[Switching]) -> tuple[Flow, Bools]:
+        assert self._switched is not None
+        return self._switched(selected, cases, switchings), np.zeros(len(cases), dtype=bool)
 
     def declared(self, net: pandapowerNet, case: int) -> freedom.Ranges | None:
         found = self.plugins.call("upgrade_declare", net=net, study=self.study, case=case)
@@ -153,8 +185,12 @@ class Policy:
         """Whether one of these cases lacks an operating point by proof or by the policy's word, not for divergence."""
         if self.operator.fast is not None:
             return self.operator.dispatches and len(unsolved) > 0
-        nets = ((self.study.net_in(case, selected), case) for case in unsolved.tolist())
-        return any(self.operator.operate(net, case, selected) is False for net, case in nets)
+        return any(self._ruled_out(selected, case) for case in unsolved.tolist())
+
+    def _ruled_out(self, selected: Bools, case: int) -> bool:
+        if self.study.resupply.cases[case]:
+            return not len(self.operator.judge((selected, np.array([case]))).unsure)
+        return self.operator.operate(self.study.net_in(case, selected), case, selected) is False
 
     def flows(self, selected: Bools, scenarios: Ints | None = None) -> Iterator[tuple[Ints, Flow]]:
         """The operating points, a few scenarios at a time. By default those of the intact grid."""
@@ -163,10 +199,16 @@ class Policy:
             yield chunk, self.operator.flow((selected, chunk))
 
     def _chunks(self, cases: Ints, fast: bool) -> list[Ints]:
-        size = max(64, CHUNK_VALUES // len(self.study.monitors) // 64 * 64) if fast else 1
-        return [
-            members[k : k + size] for _, members in self.study.by_variant(cases) for k in range(0, len(members), size)
-        ]
+        """Each holds cases of one variant or, with resupply, of one group."""
+        size, resupply = lanes_for(self.study) if fast else 1, self.study.resupply
+        groups = [members for _, members in self.study.by_variant(cases[~resupply.cases[cases]])]
+        if len(switching := cases[resupply.cases[cases]]):
+            groups += [switching[resupply.group[switching] == number] for number in np.unique(resupply.group[switching])]
+        return [members[k : k + size] for members in groups for k in range(0, len(members), size)]
+
+
+def lanes_for(study: Study) -> int:
+    return max(64, CHUNK_VALUES // len(study.monitors) // 64 * 64)
 
 
 def _refuse_devices(study: Study, policy: str) -> None:
@@ -180,4 +222,4 @@ def _joined(parts: list[Verdict]) -> Verdict:
     if len(parts) == 1:
         return parts[0]
     run, stress = np.concatenate([p.scenarios for p in parts]), np.concatenate([p.stress for p in parts], axis=1)
-    return Verdict(stack([part.violations for part in parts]), run, stress)
+    return Verdict(stack([part.violations for part in parts]), run, stress, np.concatenate([p.unsure for p in parts]))

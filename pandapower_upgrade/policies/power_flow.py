@@ -10,7 +10,7 @@ from pandapower_upgrade.grid.devices.model import has_devices
 from pandapower_upgrade.grid.devices.power_flow import run_power_flow
 from pandapower_upgrade.grid.devices.results import device_excess
 from pandapower_upgrade.grid.study import Study
-from pandapower_upgrade.operation.power_flow import PowerFlows
+from pandapower_upgrade.operation.switched import SwitchedFlows
 from pandapower_upgrade.policies.freedom import Free
 from pandapower_upgrade.policies.hookspecs import hookimpl
 from pandapower_upgrade.tables.elements import DEVICES
@@ -34,10 +34,10 @@ def upgrade_declare() -> list[Free]:
 
 
 @hookimpl
-def upgrade_prepare(study: Study) -> PowerFlows | None:
+def upgrade_prepare(study: Study) -> SwitchedFlows | None:
     """The fast power flow has no devices."""
     study.check_set_points()
-    return None if uses_devices(study) else PowerFlows(study)
+    return None if uses_devices(study) else SwitchedFlows(study)
 
 
 @hookimpl
