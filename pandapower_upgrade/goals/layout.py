@@ -18,6 +18,7 @@ from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.grid.variant import PASSIVE
 from pandapower_upgrade.tables import keys
 from pandapower_upgrade.tables.constraints import Constraints
+from pandapower_upgrade.tables.contingencies import refuse_resupply
 from pandapower_upgrade.tables.edits import apply_edits, scratch_copy
 from pandapower_upgrade.tables.inputs import Inputs
 from pandapower_upgrade.tables.options import Offer, Options, resolve
@@ -85,6 +86,7 @@ class Layout:
         self, net: pandapowerNet, inputs: Inputs, offered: list[Connection], radial: bool, line_cost: float = 0.0
     ) -> None:
         _refuse_rewiring(inputs)
+        refuse_resupply(inputs.contingencies, "the search for a switching state", "Check its result afterwards")
         self.net, self.radial, self.line_cost, self.inputs = net, radial, line_cost, inputs
         self._build(offered)
         # What cannot be closed, or must be, stays as it is.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
@@ -12,18 +12,46 @@ import pandapower as pp
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.errors import Findings, UnsupportedError, listing
 from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.grid.wiring import Switching
 from pandapower_upgrade.operation.power_flow import Flow
+from pandapower_upgrade.operation.switched import SwitchedFlows
 from pandapower_upgrade.policies import power_flow
 from pandapower_upgrade.policies.freedom import Free, positions
 from pandapower_upgrade.policies.hookspecs import hookimpl
 from pandapower_upgrade.policies.least_curtailment import Allowance, LeastCurtailment
 from pandapower_upgrade.policies.limits import Limits
+from pandapower_upgrade.tables.contingencies import refuse_resupply
 from pandapower_upgrade.tables.scenarios import Profile
 from pandapower_upgrade.tables.schema import numbers
 
 DEFAULT_ENERGY_SHARE = 0.03
 _CURTAILED: WeakKeyDictionary[Study, dict[Curtailment, Study]] = WeakKeyDictionary()
 _OPTIMISERS: WeakKeyDictionary[Study, dict[Curtailment, LeastCurtailment]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class _ByRule:
+    """The power flow as given, and with all cut that may be where that fails."""
+
+    study: Study
+    as_given: SwitchedFlows
+    cut: SwitchedFlows
+
+    def __call__(self, selected: Bools, cases: Ints) -> Flow:
+        flow = self.as_given(selected, cases)
+        if len(failed := self._failed(flow, selected, cases)):
+            flow.values[:, failed], flow.solved[failed] = self.cut(selected, cases[failed])[:2]
+        return flow
+
+    def switched(self, selected: Bools, cases: Ints, switchings: Sequence[Switching]) -> Flow:
+        flow = self.as_given.switched(selected, cases, switchings)
+        if len(failed := self._failed(flow, selected, cases)):
+            again = self.cut.switched(selected, cases[failed], [switchings[lane] for lane in failed])
+            flow.values[:, failed], flow.solved[failed] = again[:2]
+        return flow
+
+    def _failed(self, flow: Flow, selected: Bools, cases: Ints) -> Ints:
+        return np.flatnonzero(~(flow.solved & Limits.of(self.study, cases[0], selected).hold(flow.values)))
 
 
 @dataclass(frozen=True)
@@ -101,15 +129,9 @@ class Curtailment:
                 findings.raise_any(UnsupportedError)
             return None
         if self.by == "opf":
+            refuse_resupply(study.contingencies, "curtailment by OPF", "Use by='rule'")
             return self._optimiser(study)
-
-        def operate(selected: Bools, cases: Ints) -> Flow:
-            flow = as_given(selected, cases)
-            if (failed := ~(flow.solved & Limits.of(study, cases[0], selected).hold(flow.values))).any():
-                flow.values[:, failed], flow.solved[failed], *_ = cut(selected, cases[failed])
-            return flow
-
-        return operate
+        return _ByRule(study, as_given, cut)
 
     @hookimpl
     def upgrade_modes(self, study: Study) -> list[Study] | None:

@@ -25,9 +25,10 @@ from pandapower_upgrade.policies import freedom
 from pandapower_upgrade.policies.limits import Limits
 from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.policies.power_flow import uses_devices
-from pandapower_upgrade.policies.switchboard import Choice, Switchboard, refuse_resupply
+from pandapower_upgrade.policies.switchboard import Choice, Switchboard
 from pandapower_upgrade.policies.verdict import Verdict
 from pandapower_upgrade.tables import unused
+from pandapower_upgrade.tables.contingencies import refuse_resupply
 from pandapower_upgrade.tables.elements import DEVICES
 from pandapower_upgrade.tables.notes import ordered
 
@@ -51,8 +52,8 @@ class Operator:
         # Traits of the built-in optimising policies, which their fast function carries.
         self.dispatches: bool = getattr(self.fast, "dispatches", False)  # anywhere within the net's OPF limits
         self.verifies: bool = getattr(self.fast, "verifies", True)  # its operating points are AC solutions
-        if self.fast is not None and self._switched is None and study.resupply.cases.any() and self.dispatches:
-            refuse_resupply(study, f"the policy {plugins.name!r}", "Use a policy without an OPF")
+        if self.dispatches:
+            refuse_resupply(study.contingencies, f"the policy {plugins.name!r}", "Use a policy without an OPF")
 
     def __reduce__(self) -> tuple:
         return Operator, (self.plugins, self.study, self.relaxation)

@@ -28,6 +28,8 @@ MODELLED = {
 def relaxed_problem(operator: Operator, case: int) -> Problem | None:
     """With a row for every state of every branch and unit. None if the policy's declaration does not allow one."""
     study = operator.study
+    if study.resupply.may_switch(case):
+        return None  # each switching is another grid
     variant = study.variants[study.variant_of[case]]
     if operator.dispatches:
         return _may_go_dark(_with_gens_optional(read_union_problem(study, case), variant), variant)

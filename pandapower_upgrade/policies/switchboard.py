@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints, stack
-from pandapower_upgrade.errors import Findings, UnsupportedError
 from pandapower_upgrade.grid.resupply import needed_after
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.grid.wiring import Switching
@@ -86,13 +85,6 @@ class Switchboard:
                 label, kind, value = (np.full(len(buses), cell) for cell in (labels[lane], verdict.SUPPLY, np.nan))
                 parts.append(Violations(label, buses, kind, value, limits.lower[buses]))
         return judged if len(parts) == 1 else replace(judged, violations=stack(parts))
-
-
-def refuse_resupply(study: Study, what: str, remedy: str) -> None:
-    if study.resupply.cases.any():
-        findings, problem = Findings(), f"{what} does not model switching after an outage"
-        findings.add("net.upgrade_contingency", "resupply", problem, f"{remedy}, or set resupply to 0")
-        findings.raise_any(UnsupportedError)
 
 
 class _Queues:

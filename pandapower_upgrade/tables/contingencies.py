@@ -11,7 +11,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.errors import Findings, listing
+from pandapower_upgrade.errors import Findings, UnsupportedError, listing
 from pandapower_upgrade.tables import keys, schema
 from pandapower_upgrade.tables.edits import set_cells
 from pandapower_upgrade.tables.elements import suggestion
@@ -98,6 +98,13 @@ def create_contingencies(
         "scenarios": keys.ALL if names is None else json.dumps(names, ensure_ascii=False),
     }
     return schema.append(net, "upgrade_contingency", columns)
+
+
+def refuse_resupply(outages: Iterable[Contingency], what: str, remedy: str) -> None:
+    if any(outage.resupply for outage in outages):
+        findings, problem = Findings(), f"{what} does not model switching after an outage"
+        findings.add("net.upgrade_contingency", "resupply", problem, f"{remedy}, or set resupply to 0")
+        findings.raise_any(UnsupportedError)
 
 
 def _as_list(values: Any) -> list:

@@ -59,8 +59,10 @@ def find_all_feeders(modes: list[Study]) -> list[list[Feeders]] | None:
     """By mode and variant; None unless all are radial."""
     found: list[list[Feeders]] = [[] for _ in modes]
     for feeders, study in zip(found, modes, strict=True):
-        for variant in study.variants:
-            if (tree := find_feeders(variant, study.options)) is None:
+        resupplied = set(study.variant_of[study.resupply.cases].tolist())
+        for number in range(len(study.variants)):
+            tree = feeders[0] if number in resupplied else find_feeders(study.variants[number], study.options)
+            if tree is None:
                 return None
             feeders.append(tree)
     return found
@@ -81,6 +83,7 @@ class RadialCuts(Step):
             self.choices.forbid(columns[~variant.possible])
 
     def activate(self, cases: Ints) -> None:
+        cases = cases[~self.studies[0].resupply.cases[cases]]
         for study, feeders, columns in zip(self.studies, self.feeders, self.columns, strict=True):
             for case, series in zip(cases.tolist(), study.series.take(cases).T, strict=True):
                 tree, own = feeders[study.variant_of[case]], columns[study.variant_of[case]]
