@@ -89,7 +89,7 @@ class Resupply:
         return [Switching(close, opened, blackout.dark, dead[fed], excused, short[fed]) for close, opened, fed in found]
 
     def _secured_today(self, number: int, outage: Contingency) -> Bools:
-        """The nodes that keep or regain their supply with nothing built. No plan may save money by making stubs of them.
+        """The nodes that keep or regain their supply with nothing built. No plan may save by making stubs of them.
 
         For an element that only a plan puts to use, they are the nodes that do so in every outage.
         """

@@ -90,7 +90,9 @@ class Variant:
         return needed
 
 
-def build_variant(net: pandapowerNet, options: Options, cells: Cells, series: Series, monitors: Monitors, resupply: int = 0) -> Variant:
+def build_variant(
+    net: pandapowerNet, options: Options, cells: Cells, series: Series, monitors: Monitors, resupply: int = 0
+) -> Variant:
     """Convert the net once for each n, with every branch and unit in its n-th state.
 
     `resupply` is the most switches that the operator may close after any outage.

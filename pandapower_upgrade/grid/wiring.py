@@ -42,11 +42,13 @@ class Switching:
 
     def apply(self, net: pandapowerNet) -> None:
         if self.close:
-            set_cells(net.switch, "closed", [*self.close, *self.open], [True] * len(self.close) + [False] * len(self.open))
+            set_cells(
+                net.switch, "closed", [*self.close, *self.open], [True] * len(self.close) + [False] * len(self.open)
+            )
 
 
 class _Forest:
-    """A depth-first search from the sources, and then through what they do not reach. A subtree is a span of `order`."""
+    """A depth-first search from the sources, and then through all the rest. A subtree is a span of `order`."""
 
     def __init__(self, size: int, edges: dict[int, Edge]) -> None:
         """Node `size` stands for all sources."""
@@ -104,7 +106,9 @@ class Wiring:
         union, switches, states = variant.union, variant.switches, variant.branch_states.chosen(selected)
         assert switches is not None
         self.size, units, self._switches = union.size, union.units, switches
-        ends = list(zip(union.branches.from_node[states].tolist(), union.branches.to_node[states].tolist(), strict=True))
+        ends = list(
+            zip(union.branches.from_node[states].tolist(), union.branches.to_node[states].tolist(), strict=True)
+        )
         self._edges = {piece: ends[piece] for piece in np.flatnonzero(union.branches.joins[states]).tolist()}
         self._edges_of: dict[Site, list[int]] = defaultdict(list)
         ets, rows = union.branches.et[states].tolist(), union.branches.row[states].tolist()
@@ -188,7 +192,7 @@ class Blackout:
         return len(self.spans) - 1 if self._inner[0] <= place < self._inner[1] else self.forest.part_at[place]
 
     def _trees(self, wanted: set[int], split: Span) -> Iterator[tuple[tuple[int, ...], frozenset[int]]]:
-        """Every way to attach parts one by one, fewest ties first. Other parts than the wanted only serve as a route."""
+        """Every way to attach parts one by one, fewest ties first. A part that is not wanted can only be a route."""
         links = []
         for a, b, switches in self._ties:
             a, b = (_SPLIT_OFF if split[0] <= place < split[1] else self._part(place) for place in (a, b))

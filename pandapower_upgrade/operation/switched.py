@@ -45,8 +45,10 @@ class SwitchedFlow(PowerFlow):
                 flow.values[:, lanes], flow.solved[lanes] = own.values, own.solved
         return flow
 
-    def _swept(self, selected: Bools, cases: Ints, switchings: Sequence[Switching], runs: list[tuple[int, int]]) -> Flow:
-        """It leaves unsolved what needs Newton's method, and what changes more than lines, transformers and switches."""
+    def _swept(
+        self, selected: Bools, cases: Ints, switchings: Sequence[Switching], runs: list[tuple[int, int]]
+    ) -> Flow:
+        """It leaves unsolved what needs Newton's method, and what changes a unit or a three-winding transformer."""
         variant, units, size = self.variant, self.units, self.variant.union.size
         values, solved = np.zeros((len(self.study.monitors), len(cases))), np.zeros(len(cases), dtype=bool)
         states, active = variant.branch_states.chosen(selected), variant.unit_states.chosen(selected)
@@ -56,13 +58,18 @@ class SwitchedFlow(PowerFlow):
         runs, run_of, old, new = self._changes(states, cases, switchings, runs)
         shunt, fixed = np.zeros(size, dtype=complex), np.zeros((len(runs), size), dtype=bool)
         np.add.at(shunt, self.unit_pivot[active], units.shunt[active])
-        matrices = np.tile(admittance.assemble(self.pattern, self.slots, self.branches.y, states, shunt), (len(runs), 1))
+        matrices = np.tile(
+            admittance.assemble(self.pattern, self.slots, self.branches.y, states, shunt), (len(runs), 1)
+        )
         np.add.at(matrices, (run_of[:, None], self.slots[old]), new.y - self.branches.y[old])
 
         sources, loads = active[units.role[active] == SLACK][::-1], active[units.role[active] == FIXED_POWER]
         setup = self._setup(selected)._replace(sources=sources)
         voltage, set_points = self._demand(setup, loads, cases, 1.0), self._set_points(setup, cases)
-        voltage[:, self.unit_pivot[sources]], fixed[:, self.unit_pivot[sources]] = (set_points.real, set_points.imag), True
+        voltage[:, self.unit_pivot[sources]], fixed[:, self.unit_pivot[sources]] = (
+            (set_points.real, set_points.imag),
+            True,
+        )
         dead = np.zeros((size, len(cases)), dtype=bool)
         for run, (first, last) in enumerate(runs):
             given, held = voltage[:, :, first:last].copy(), fixed[run]
@@ -98,7 +105,9 @@ class SwitchedFlow(PowerFlow):
         new.y[len(kept) :] = self.switches.operate(self.branches, old[len(kept) :], table[:, 2:])[1]
         return kept, np.concatenate([np.arange(len(kept)), table[:, 0]]), old, new
 
-    def _measure_all(self, values: Floats, voltage: Floats, states: Ints, spans: Ints, old: Ints, new: Branches) -> None:
+    def _measure_all(
+        self, values: Floats, voltage: Floats, states: Ints, spans: Ints, old: Ints, new: Branches
+    ) -> None:
         """As if no branch had changed, and then each changed one again, in its span of lanes."""
         branches = self.branches
         limits.measure_buses(values, voltage, self.bus_pivot, np.zeros(voltage.shape[1], dtype=bool))

@@ -75,7 +75,7 @@ class Operator:
         return Limits.of(self.study, task[1][0], task[0]).judge(self.flow_on_nets(*task), task[1])
 
     def choose(self, task: tuple[Bools, Ints], afresh: bool = False) -> Choice:
-        """For cases with resupply, of one group. `afresh` forgets what worked last, so the choice is always the same."""
+        """For cases with resupply, of one group. `afresh` ignores what worked last, so the choice repeats."""
         first = [None] * len(task[1]) if afresh else None
         if self._switched is None:
             return self.switchboard.choose(*task, self._on_nets, first=first)
@@ -204,7 +204,9 @@ class Policy:
         size, resupply = lanes_for(self.study) if fast else 1, self.study.resupply
         groups = [members for _, members in self.study.by_variant(cases[~resupply.cases[cases]])]
         if len(switching := cases[resupply.cases[cases]]):
-            groups += [switching[resupply.group[switching] == number] for number in np.unique(resupply.group[switching])]
+            groups += [
+                switching[resupply.group[switching] == number] for number in np.unique(resupply.group[switching])
+            ]
         return [members[k : k + size] for members in groups for k in range(0, len(members), size)]
 
 

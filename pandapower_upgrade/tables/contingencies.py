@@ -137,7 +137,9 @@ def _scenario_names(net: pandapowerNet, scenarios: Any, findings: Findings) -> l
 
 def _unknown(names: list[str], known: list[str]) -> tuple[str, str] | None:
     missing = sorted(set(names) - set(known))
-    return (f"no scenario is named {listing(map(repr, missing))}", f"Use {listing(map(repr, known))}") if missing else None
+    return (
+        (f"no scenario is named {listing(map(repr, missing))}", f"Use {listing(map(repr, known))}") if missing else None
+    )
 
 
 def scenario_names(stored: Any) -> list[str] | None:
