@@ -11,6 +11,7 @@ import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Ints
 from pandapower_upgrade.grid.cases import Cases, Variants
+from pandapower_upgrade.grid.circuit import Circuit
 from pandapower_upgrade.grid.switches import rewiring
 from pandapower_upgrade.grid.variant import Variant
 from pandapower_upgrade.grid.wiring import Blackout, Site, Switching, Wiring
@@ -53,6 +54,16 @@ class Resupply:
             return False
         failed, intact = self._variants[self._cases.variant[case]], self._variants[self.intact_of(case)]
         return not failed.always_fed[intact.union.supplied()].all()
+
+    def at_best(self, case: int) -> tuple[Bools, Circuit]:
+        """Nodes that every plan must feed in this case, and a circuit with all that any plan and switching can join."""
+        failed, intact = self._variants[self._cases.variant[case]], self._variants[self.intact_of(case)]
+        assert intact.switches is not None
+        outage, branches = self._outages[self._cases.outage[case]], failed.union.branches
+        lost = (branches.row == outage.row) & (branches.et == outage.et) & (branches.circuits <= 1)
+        closed = branches.closed | (intact.switches.usable & ~lost)[:, None]
+        needed = intact.must_supply & (not outage.allow_islanding)
+        return needed, failed.union._replace(branches=branches._replace(closed=closed))
 
     def intact_of(self, case: int) -> int:
         return int(self._cases.variant[self._cases.scenario[case]])
