@@ -15,7 +15,8 @@ from pandapower_upgrade.kernels.lanes import WIDTH
 from pandapower_upgrade.kernels.regulate import regulate
 from pandapower_upgrade.kernels.sweep import STRIDE
 from pandapower_upgrade.operation.control_laws import LawsOf
-from pandapower_upgrade.operation.power_flow import MAX_SWEEPS, Flow, PowerFlow, PowerFlows, _Setup
+from pandapower_upgrade.operation.power_flow import MAX_SWEEPS, Flow, PowerFlow, _Setup
+from pandapower_upgrade.operation.switched import SwitchedFlows
 
 
 class Settled(NamedTuple):
@@ -173,7 +174,7 @@ def _aligned(size: int) -> Floats:
     return work[first : first + size * STRIDE].reshape(size, -1, WIDTH)
 
 
-class ControlledFlows(PowerFlows):
+class ControlledFlows(SwitchedFlows):
     kind = ControlledFlow
 
     def settle(self, selected: Bools, cases: Ints, start: Floats | None = None) -> Settled:

@@ -16,12 +16,17 @@ from pandapower_upgrade.kernels import admittance, limits, sweep
 from pandapower_upgrade.kernels.pattern import analyse
 from pandapower_upgrade.operation.power_flow import MAX_SWEEPS, Flow, PowerFlow, PowerFlows
 
+STATES_KEPT = 500_000  # of branches, in the power flows of single switchings
+
+Runs = list[tuple[int, int]]  # spans of lanes
+
 
 class SwitchedFlow(PowerFlow):
     """Of one intact variant, on a pattern that has room for every tie."""
 
-    def __init__(self, study: Study, number: int) -> None:
-        variant = study.intact[number]
+    def __init__(self, study: Study, number: int, kind: type[PowerFlow]) -> None:
+        """`kind` runs one switched variant. Only the plain power flow is batched over several."""
+        variant, self.kind, self._kept = study.intact[number], kind, dict[tuple, PowerFlow]()
         assert variant.switches is not None
         self.switches, branches = variant.switches, variant.union.branches
         layout = analyse(variant.union.size, branches.from_node, branches.to_node, self.switches.usable)
@@ -32,29 +37,36 @@ class SwitchedFlow(PowerFlow):
         self._single = set(self._piece_of.values())  # the pieces that are a whole element
 
     def after(self, case: int, switching: Switching) -> PowerFlow:
-        variant = self.study.variants[self.study.variant_of[case]]
-        return PowerFlow(self.study, switched(variant, switching), self.layout)
+        number, kept = int(self.study.variant_of[case]), self._kept
+        if (flow := kept.pop(key := (number, switching.operations), None)) is None:
+            flow = self.kind(self.study, switched(self.study.variants[number], switching), self.layout)
+        kept[key] = flow
+        if len(kept) * len(self.branches.row) > STATES_KEPT:
+            kept.pop(next(iter(kept)), None)
+        return flow
 
     def run_switched(self, selected: Bools, cases: Ints, switchings: Sequence[Switching]) -> Flow:
         """A column for each case, after its own switching."""
         runs = runs_of(self.study, cases, switchings)
-        flow = self._swept(selected, cases, switchings, runs)
+        flow = Flow(np.zeros((len(self.study.monitors), len(cases))), np.zeros(len(cases), dtype=bool))
+        if self.kind is PowerFlow:
+            self._sweep(flow, selected, cases, switchings, runs)
+        hunting = np.full(len(cases), -1)
         for first, last in runs if not flow.solved.all() else ():
             if len(lanes := first + np.flatnonzero(~flow.solved[first:last])):
                 own = self.after(cases[first], switchings[first]).run(selected, cases[lanes])
                 flow.values[:, lanes], flow.solved[lanes] = own.values, own.solved
-        return flow
+                hunting[lanes] = -1 if own.hunting is None else own.hunting
+        return flow._replace(hunting=hunting)
 
-    def _swept(
-        self, selected: Bools, cases: Ints, switchings: Sequence[Switching], runs: list[tuple[int, int]]
-    ) -> Flow:
+    def _sweep(self, flow: Flow, selected: Bools, cases: Ints, switchings: Sequence[Switching], runs: Runs) -> None:
         """It leaves unsolved what needs Newton's method, and what changes a unit or a three-winding transformer."""
         variant, units, size = self.variant, self.units, self.variant.union.size
-        values, solved = np.zeros((len(self.study.monitors), len(cases))), np.zeros(len(cases), dtype=bool)
+        values, solved = flow[:2]
         states, active = variant.branch_states.chosen(selected), variant.unit_states.chosen(selected)
         active = active[units.active[active]]
         if (units.role[active] == VOLTAGE).any() or self.study.settings["distributed_slack"]:
-            return Flow(values, solved)
+            return
         runs, run_of, old, new = self._changes(states, cases, switchings, runs)
         shunt, fixed = np.zeros(size, dtype=complex), np.zeros((len(runs), size), dtype=bool)
         np.add.at(shunt, self.unit_pivot[active], units.shunt[active])
@@ -83,11 +95,11 @@ class SwitchedFlow(PowerFlow):
         self._measure_all(values, voltage, states, np.array(runs, dtype=np.int64).reshape(-1, 2)[run_of], old, new)
         vm = values[: self.study.monitors.buses]
         vm[dead[self.bus_pivot]] = np.nan
-        return Flow(values, solved & ~(np.fmin.reduce(vm) < LOWEST_VM_PU) & ~(np.fmax.reduce(vm) > HIGHEST_VM_PU))
+        solved &= ~(np.fmin.reduce(vm) < LOWEST_VM_PU) & ~(np.fmax.reduce(vm) > HIGHEST_VM_PU)
 
     def _changes(
-        self, states: Ints, cases: Ints, switchings: Sequence[Switching], runs: list[tuple[int, int]]
-    ) -> tuple[list[tuple[int, int]], Ints, Ints, Branches]:
+        self, states: Ints, cases: Ints, switchings: Sequence[Switching], runs: Runs
+    ) -> tuple[Runs, Ints, Ints, Branches]:
         """The runs that only change single branches, and for each change its run, the state, and what that becomes."""
         study, kept, failed, moved = self.study, list[tuple[int, int]](), list[int](), list[tuple[int, ...]]()
         outages = study.case_table.outage[cases].tolist()
@@ -109,11 +121,8 @@ class SwitchedFlow(PowerFlow):
         self, values: Floats, voltage: Floats, states: Ints, spans: Ints, old: Ints, new: Branches
     ) -> None:
         """As if no branch had changed, and then each changed one again, in its span of lanes."""
-        branches = self.branches
         limits.measure_buses(values, voltage, self.bus_pivot, np.zeros(voltage.shape[1], dtype=bool))
-        limits.measure_branches(
-            values, voltage, states, self.ends, branches.y, branches.rating, branches.by_power, branches.monitor
-        )
+        self._measure_branches(values, voltage, states)
         start = starts((spans[:, 1] - spans[:, 0]) * (new.monitor >= 0))
         change = owners(start)
         lanes, ends = np.arange(len(change)) + (spans[:, 0] - start[:-1])[change], self.ends[old[change]]
@@ -123,7 +132,7 @@ class SwitchedFlow(PowerFlow):
         values[new.monitor[change], lanes] = loading.max(axis=1)
 
 
-def runs_of(study: Study, cases: Ints, switchings: Sequence[Switching]) -> list[tuple[int, int]]:
+def runs_of(study: Study, cases: Ints, switchings: Sequence[Switching]) -> Runs:
     """The spans of neighbours that have the same outage and the same switching."""
     outages = study.case_table.outage[cases].tolist()
     same = (outages[k] == outages[k - 1] and switchings[k] is switchings[k - 1] for k in range(1, len(cases)))
@@ -139,7 +148,7 @@ class SwitchedFlows(PowerFlows):
 
     def around(self, case: int) -> SwitchedFlow:
         if (number := self.study.resupply.intact_of(case)) not in self._by_intact:
-            self._by_intact[number] = SwitchedFlow(self.study, number)
+            self._by_intact[number] = SwitchedFlow(self.study, number, self.kind)
         return self._by_intact[number]
 
     def switched(self, selected: Bools, cases: Ints, switchings: Sequence[Switching]) -> Flow:

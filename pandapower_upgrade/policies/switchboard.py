@@ -46,7 +46,11 @@ class Switchboard:
         keys = [(study.resupply.intact_of(cases[0]), outage) for outage in study.case_table.outage[cases].tolist()]
         queues = _Queues(study, selected, cases, [self._worked.get(key) for key in keys] if first is None else first)
         limits, unsure = Limits.of(study, cases[0], selected), np.zeros(count, dtype=bool)
-        flow = Flow(np.empty((len(study.monitors), count)), np.zeros(count, dtype=bool), np.zeros(count, dtype=bool))
+        values, solved, hunting = (
+            np.empty((len(study.monitors), count)),
+            np.zeros(count, dtype=bool),
+            np.full(count, -1),
+        )
         best: dict[int, tuple[tuple, Switching]] = {}
         pending = list(range(count))
         while trials := queues.next(pending, max(lanes // max(len(pending), 1), 1)):
@@ -60,10 +64,10 @@ class Switchboard:
                 if place not in best or grade < best[place][0]:
                     best[place], better[place] = (grade, switching), lane
             to, source = list(better), list(better.values())
-            flow.values[:, to], flow.solved[to] = found.values[:, source], found.solved[source]
-            flow.undecided[to] = False if found.undecided is None else found.undecided[source]  # type: ignore[index]
+            values[:, to], solved[to] = found.values[:, source], found.solved[source]
+            hunting[to] = -1 if found.hunting is None else found.hunting[source]
             pending = [place for place in pending if best[place][0][0] > 0]
-        chosen = [best[place][1] for place in range(count)]
+        chosen, flow = [best[place][1] for place in range(count)], Flow(values, solved, hunting=hunting)
         self._worked.update((keys[place], one.operations) for place, (grade, one) in best.items() if not grade[0])
         failed = np.array(pending, dtype=np.int64)
         judged = self._judged(limits, flow, cases, chosen, cases)

@@ -134,7 +134,9 @@ def _joining(tables: Tables) -> dict[tuple[str, int], tuple]:
     }
     couplers = ((row, s) for row, s in enumerate(tables["switch"]) if s["et"] == "b" and s["closed"])
     found |= {("switch", row): (switch["bus"], switch["element"]) for row, switch in couplers}
-    return found | {("ext_grid", row): (SOURCE, s["bus"]) for row, s in enumerate(tables["ext_grid"]) if s["in_service"]}
+    return found | {
+        ("ext_grid", row): (SOURCE, s["bus"]) for row, s in enumerate(tables["ext_grid"]) if s["in_service"]
+    }
 
 
 def live(tables: Tables) -> set:
