@@ -22,10 +22,12 @@ WIRINGS_KEPT = 32
 
 
 class Resupply:
-    def __init__(self, options: Options, cases: Cases, variants: Variants, outages: Sequence[Contingency]) -> None:
+    def __init__(
+        self, options: Options, nothing: Bools, cases: Cases, variants: Variants, outages: Sequence[Contingency]
+    ) -> None:
         self.options, self._cases, self._variants, self._outages = options, cases, variants, outages
         self.cases: Bools = np.array([*(outage.resupply > 0 for outage in outages), False])[cases.outage]
-        self._nothing = np.zeros(len(options), dtype=bool)
+        self._nothing = nothing
         self._known: dict[tuple[int, bytes], tuple[Wiring, dict[tuple, list[Switching]]]] = {}
         self._secured: dict[tuple[int, Site | None, int], Bools] = {}
 
@@ -35,11 +37,18 @@ class Resupply:
         return rewiring(self.options)
 
     def deciding(self, case: int) -> Bools:
-        """Selections that agree on these options have the same switchings, and the same nodes dark."""
+        """Selections that agree on these columns have the same switchings, and the same nodes dark."""
         outage, found = self._outages[self._cases.outage[case]], self.rewiring.copy()
         edits = (self.options.edits[edit] for edit in self.options.sites.get((outage.et, outage.row), ()))
         found[[edit.option for edit in edits if "parallel" in edit.values]] = True
-        return found
+        columns = np.zeros_like(self._nothing)
+        columns[self._columns(self.intact_of(case))] = found
+        return columns
+
+    def _columns(self, number: int) -> slice:
+        """Where a selection holds the options of an intact variant's stage."""
+        first = (self._variants[number].branch_states.stage or 0) * len(self.options)
+        return slice(first, first + len(self.options))
 
     @cached_property
     def group(self) -> Ints:
@@ -122,7 +131,7 @@ class Resupply:
         return set(zip(branches.et[states].tolist(), branches.row[states].tolist(), strict=True))
 
     def _wiring(self, number: int, selected: Bools) -> tuple[Wiring, dict[tuple, list[Switching]]]:
-        key, known = (number, selected[self.rewiring].tobytes()), self._known
+        key, known = (number, selected[self._columns(number)][self.rewiring].tobytes()), self._known
         found = known.pop(key, None) or (Wiring(self._variants[number], selected), {})
         known[key] = found
         for stale in list(known)[: -WIRINGS_KEPT * len(self._variants.intact)]:
