@@ -11,9 +11,10 @@ import pandapower as pp
 import pandapower_upgrade as upgrade
 from brute.newton import ENDS, INJECTS, Flow, power_flow
 from brute.problem import Case, Option, Problem
-from brute.tables import Tables, edited
+from brute.tables import Edit, Tables, edited
 
 SOURCE = "source"
+_KNOWN: dict[tuple, list[list[Edit]]] = {}  # the operations, by wiring
 
 
 class Feature(Problem):
@@ -60,6 +61,12 @@ class Feature(Problem):
             edits = [("switch", self.pick(closed), {"closed": False}), ("switch", self.ties[0], {"closed": True})]
             self.options.append(Option(self.price(), edits))
 
+    def draw_line_options(self) -> None:
+        """Fewer, since each selection has many switchings."""
+        kept = max(len(self.options) + 2, 7)
+        super().draw_line_options()
+        del self.options[kept:]
+
     def draw_limits(self) -> None:
         super().draw_limits()
         if self.maybe(0.3):
@@ -97,7 +104,11 @@ class Feature(Problem):
             needed &= self._secured_today(case)
         extra = {name: value for name, value in case.extra.items() if name != "fails"} | {"allow_islanding": True}
         found = [one for one in switchings(tables, site, self.most) if needed <= live(one)]
-        return min((super(Feature, self).excess_in(one, replace(case, extra=extra)) for one in found), default=math.inf)
+        excess, plain = math.inf, replace(case, extra=extra)
+        for one in found:
+            if (excess := min(excess, super().excess_in(one, plain))) <= 0:
+                break
+        return excess
 
     def _secured_today(self, case: Case) -> set:
         today, site = self.in_case(self.built(()), case), case.extra["fails"]
@@ -157,18 +168,30 @@ def switchings(tables: Tables, site: tuple[str, int], most: int) -> list[Tables]
     """The grid after the outage and each set of switch operations that feeds all that any set can."""
     circuits = tables[site[0]][site[1]]["parallel"]
     failed = edited(tables, [(*site, {"parallel": circuits - 1} if circuits > 1 else {"in_service": False})])
+    states = [(switch["closed"], switch.get("operable", True)) for switch in tables["switch"]]
+    wiring = str([_joining(tables), _joining(failed), states, most, [row["in_service"] for row in failed["line"]]])
+    if (key := (wiring, str([_branch(tables, row) for row in range(len(states))]), str(_ends(tables)))) not in _KNOWN:
+        _KNOWN[key] = _operations(tables, failed, most)
+    return [edited(failed, edits) for edits in _KNOWN[key]]
+
+
+def _ends(tables: Tables) -> list:
+    names = {**ENDS, "switch": ("bus", "element")}
+    return [[row[name] for name in ends] for et, ends in names.items() for row in tables[et]]
+
+
+def _operations(tables: Tables, failed: Tables, most: int) -> list[list[Edit]]:
     if not (dark := live(tables) - live(failed)):
-        return [failed]
+        return [[]]
     usable = [row for row, switch in enumerate(tables["switch"]) if switch.get("operable", True)]
-    joining, loops = _joining(failed), _loops(failed)
+    joining, loops, found = _joining(failed), _loops(failed), []
     inside = [row for row in usable if set(joining.get(_branch(failed, row), [SOURCE])) <= dark] if most > 1 else []
-    found = [failed]
-    for split in (failed, *(edited(failed, [("switch", row, {"closed": False})]) for row in inside)):
-        for count in range(1, most + 1):
+    for opening in ([], *([("switch", row, {"closed": False})] for row in inside)):
+        for count in range(1, most + 1) if _loops(edited(failed, opening)) == loops else ():
             for rows in combinations([row for row in usable if not tables["switch"][row]["closed"]], count):
-                after = edited(split, [("switch", row, {"closed": True}) for row in rows])
+                after = edited(failed, edits := [*opening, *(("switch", row, {"closed": True}) for row in rows)])
                 joined, fed = _joining(after), live(after)
                 feed = all(set(joined.get(_branch(after, row), [None])) <= fed for row in rows)
-                if feed and _loops(split) == loops == _loops(after) and dark <= fed:
-                    found.append(after)
-    return found[1:] or found
+                if feed and dark <= fed and _loops(after) == loops:
+                    found.append(edits)
+    return found or [[]]
