@@ -14,6 +14,7 @@ from pandapower_upgrade.grid.cases import INTACT, list_cases
 from pandapower_upgrade.grid.converter import resolve_settings
 from pandapower_upgrade.grid.monitors import Monitors
 from pandapower_upgrade.grid.outage import that_can_happen
+from pandapower_upgrade.grid.resupply import Resupply
 from pandapower_upgrade.grid.rounding import allow_for_rounding
 from pandapower_upgrade.grid.series import split
 from pandapower_upgrade.grid.sources import check_set_points, check_supply
@@ -47,7 +48,8 @@ class Study:
             problem = f"{columns} combine in {len(cells):,} ways, and each way is a grid of its own"
             findings.add("net.upgrade_scenario", None, problem, f"Round those values to at most {MAX_VARIANTS:,} ways")
             findings.raise_any(UnsupportedError)
-        self.intact = [build_variant(model, self.options, c, series, self.monitors) for c in cells]
+        resupply = max((outage.resupply for outage in inputs.contingencies), default=0)
+        self.intact = [build_variant(model, self.options, c, series, self.monitors, resupply) for c in cells]
         check_supply(self.intact, variant_of_scenario, self.scenarios.names)
         dead_units = self._dead_units()
         self.schedule = None if inputs.timing is None else Schedule(self.options, self.constraints, inputs.timing)
@@ -61,6 +63,7 @@ class Study:
             self.scenarios.weights, variant_of_scenario, self.intact, self.contingencies
         )
         self.variant_of = self.case_table.variant
+        self.resupply = Resupply(self.options, self.nothing, self.case_table, self.variants, self.contingencies)
         self.series = replace(series, scenario_of=self.case_table.scenario)
 
     @classmethod

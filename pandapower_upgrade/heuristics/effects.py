@@ -6,7 +6,8 @@ import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.decomposition.progress import Progress
-from pandapower_upgrade.operation.power_flow import PowerFlow, PowerFlows
+from pandapower_upgrade.operation.power_flow import PowerFlow
+from pandapower_upgrade.operation.switched import SwitchedFlows
 from pandapower_upgrade.policies.limits import Limits
 from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.search.choices import Choices
@@ -24,7 +25,7 @@ class Effects:
 
     def __init__(self, policy: Policy, choices: Choices, progress: Progress) -> None:
         self.policy, self.study, self.choices, self.progress = policy, policy.study, choices, progress
-        self.flows = PowerFlows(self.study)
+        self.flows = SwitchedFlows(self.study)
 
     def estimates(self, selected: Bools, cases: Ints, near: bool) -> list[Cut]:
         """One for each limit that is broken in these cases, and with `near` for each that nearly is."""
@@ -32,6 +33,8 @@ class Effects:
 
     def _estimates(self, selected: Bools, case: int, near: bool) -> list[Cut]:
         flow, limits, one = self.flows.of(case), Limits.of(self.study, case, selected), np.array([case])
+        if self.study.resupply.cases[case]:
+            flow = self.flows.around(case).after(case, self.policy.operator.choose((selected, one)).switchings[0])
         # A grid with no solution is relieved until it has one; what helps there is likely to help in full.
         stress, base = next(
             ((s, found) for s in STRESSES if (found := flow.run(selected, one, s)).solved[0]), (0, None)

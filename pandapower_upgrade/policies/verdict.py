@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -47,6 +47,8 @@ class Verdict:
     violations: Violations
     scenarios: Ints  # those that were run
     stress: Floats  # 3 × scenarios: largest excess of voltage upwards, downwards, and of loading
+    # Failing cases in which some switching found no operating point. That one might work after all.
+    unsure: Ints = field(default_factory=lambda: NONE.scenario)
 
     @property
     def ok(self) -> bool:

@@ -46,12 +46,15 @@ TABLES: dict[str, dict[str, type]] = {
         "max_vm_pu": float,
         "max_loading_percent": float,
         "allow_islanding": bool,
+        "resupply": int,
+        "scenarios": object,
     },
     "upgrade_scenario": {"name": object, "weight": float, "key": int, "year": float, "future": object},
     "upgrade_setting": {"scenario_key": int, "et": object, "element_key": object, "column": object, "value": float},
 }
 # The columns that a table has gained since format 1, each with the value that keeps an older row's meaning.
 DEFAULTS: dict[str, dict[str, Any]] = {
+    "upgrade_contingency": {"resupply": 0, "scenarios": "all"},
     "upgrade_option": {"kind": None, "earliest_year": np.nan, "renew_by": np.nan},
     "upgrade_constraint": {"year": np.nan},
     "upgrade_scenario": {"year": np.nan, "future": None},

@@ -36,8 +36,10 @@ class Kirchhoff:
 
     def _corridors_of(self, case: int) -> Corridors | None:
         if (number := self.study.variant_of[case]) not in self._corridors:
-            applies = self.is_plain and (
-                case == self.study.scenario_of(case) or self._corridors_of(self.study.scenario_of(case))
+            applies = (
+                self.is_plain
+                and not self.study.resupply.may_switch(case)
+                and (case == self.study.scenario_of(case) or self._corridors_of(self.study.scenario_of(case)))
             )
             self._corridors[number] = model.find_corridors(self.study, self.study.variants[number]) if applies else None
         return self._corridors[number]
