@@ -7,14 +7,25 @@ corridor's state. The multipliers decide how tight the cut is, never whether it 
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.kernels.boxes import Boxes, Tree, limit_row, state_box
+from pandapower_upgrade.kernels.boxes import Boxes, Tree, least_demand, limit_row, priced_demand, state_box
 from pandapower_upgrade.kernels.compiling import inner, kernel
 
 TOO_LOW, TOO_HIGH, OVERLOAD = 0, 1, 2  # the limits of a node and its corridor
-ADJOINT_PASSES = 5
+ADJOINT_PASSES, FLOW_PASSES = 5, 40
+NEAR_PU = 1e-5  # two voltages this far to either side give a curve's slope
+
+
+class Point(NamedTuple):
+    """The power flow with each corridor in one state."""
+
+    states: Ints
+    w: Floats  # nodes × w
+    damping: float  # the share of a step that the sweeps take, so that they settle under steep curves
 
 
 @inner
@@ -22,35 +33,59 @@ def _dot(row: Floats, w: Floats) -> float:
     return row[0] * w[0] + row[1] * w[1] + row[2] * w[2] + row[3] * w[3]
 
 
+@inner
+def _damping(tree: Tree, boxes: Boxes, states: Ints) -> float:
+    """From the most that the voltages can fall as the curves answer a rise of all of them by 1."""
+    steepness, gain = np.zeros(len(states)), np.zeros(len(states))
+    for node in range(len(states) - 1, -1, -1):
+        q, own = boxes.curve[node, 1, 0], 0.0
+        for point in range(1, len(boxes.vm)):
+            own = max(own, abs(q[point] - q[point - 1]) / (boxes.vm[point] ** 2 - boxes.vm[point - 1] ** 2))
+        steepness[node] = tree.draws[states[node]] * (steepness[node] + own)
+        if tree.parent[states[node]] >= 0:
+            steepness[tree.parent[states[node]]] += steepness[node]
+    most = 0.0
+    for node, state in enumerate(states):
+        if tree.parent[state] >= 0:
+            gain[node] = gain[tree.parent[state]] + abs(tree.sent[state, 0, 2]) * steepness[node]
+            most = max(most, gain[node])
+    return 1 / (1 + 0.5 * min(most, 40.0))
+
+
 @kernel
-def operating_point(tree: Tree, boxes: Boxes, states: Ints) -> Floats:
-    """nodes × w with each corridor in the given state. It stays finite where the power flow has no solution."""
-    size = len(states)
+def operating_point(tree: Tree, boxes: Boxes, states: Ints) -> tuple[Floats, float]:
+    """The rest of a `Point`. It stays finite where the power flow has no solution."""
+    size, damping = len(states), _damping(tree, boxes, states)
     w, flow = np.zeros((size, 4)), np.empty((size, 2))
     for node in range(size):
         w[node, 0] = 0.5 * (boxes.node[node, 0, 0] + boxes.node[node, 0, 1])
-    for _ in range(40):
+    for _ in range(int(FLOW_PASSES / damping)):
         flow.fill(0)
         for node in range(size - 1, -1, -1):
-            v, parent = min(max(w[node, 0], 0.5 * boxes.node[node, 0, 0]), 4.0), tree.parent[node]
+            state, reach = states[node], boxes.node[node]
+            v, parent = min(max(w[node, 0], 0.5 * reach[0, 0]), 4.0), tree.parent[state]
+            far = 2 * max(reach[1, 1], reach[2, 1], -reach[1, 0], -reach[2, 0])
             for part in range(2):
-                a, reach = boxes.demand[node, part], boxes.node[node]
-                far = 2 * max(reach[1, 1], reach[2, 1], -reach[1, 0], -reach[2, 0])
-                w[node, 1 + part] = min(max(flow[node, part] + a[0] + a[1] * np.sqrt(v) + a[2] * v, -far), far)
+                least = priced_demand(boxes, node, 1.0 - part, 1.0 * part, np.sqrt(v))
+                most = -priced_demand(boxes, node, part - 1.0, -1.0 * part, np.sqrt(v)) if len(boxes.vm) else least
+                w[node, 1 + part] = min(max(flow[node, part] + 0.5 * (least + most), -far), far)
             w[node, 3] = (w[node, 1] ** 2 + w[node, 2] ** 2) / v
-            if parent >= 0:
-                flow[parent, 0] += _dot(tree.sent[states[node], 1], w[node])
-                flow[parent, 1] += _dot(tree.sent[states[node], 2], w[node])
+            if parent >= 0 and tree.draws[state]:
+                flow[parent, 0] += _dot(tree.sent[state, 1], w[node])
+                flow[parent, 1] += _dot(tree.sent[state, 2], w[node])
         moved = 0.0
-        for node in range(size):
-            if tree.parent[node] >= 0:
-                m = tree.sent[states[node], 0]
-                step = (w[tree.parent[node], 0] - _dot(m, w[node])) / m[0]
-                w[node, 0] += step
-                moved = max(moved, abs(step))
+        for node, state in enumerate(states):
+            flow[node, 0] = w[node, 0]  # becomes the voltage after a whole step
+            if tree.parent[state] >= 0:
+                m, above = tree.sent[state, 0], flow[tree.parent[state], 0]
+                rest, held = _dot(m, w[node]) - m[0] * w[node, 0], 0.5 * (tree.v_limits[state, 0] + tree.v_limits[state, 1])
+                low, high = (above / tree.stretch[state, 1] - rest) / m[0], (above / tree.stretch[state, 0] - rest) / m[0]
+                flow[node, 0] = min(max(held, low), high)
+                moved = max(moved, abs(flow[node, 0] - w[node, 0]))
+                w[node, 0] += damping * (flow[node, 0] - w[node, 0])
         if moved < 1e-10:
             break
-    return w
+    return w, damping
 
 
 @inner
@@ -64,74 +99,103 @@ def _scaled_limit(tree: Tree, end: int, box: Floats, row: Floats) -> float:
 
 
 @kernel
-def excesses(tree: Tree, states: Ints, w: Floats) -> tuple[Floats, Ints]:
-    """nodes × limits: by how much each is passed, for voltages at their peaks only. Also each corridor's worst end."""
+def excesses(tree: Tree, states: Ints, w: Floats, held: Bools) -> tuple[Floats, Ints, Bools]:
+    """nodes × limits: by how much each is passed, for voltages at their peaks only. Also each corridor's worst end.
+
+    A controller keeps the voltage of a `held` node in its limits. Last come the nodes below one for which it fails.
+    """
     size = len(states)
-    excess, worst_end = np.full((size, 3), -np.inf), np.full(size, -1)
-    for node in range(size):
-        excess[node, TOO_LOW] = tree.v_limits[node, 0] - w[node, 0]
-        excess[node, TOO_HIGH] = w[node, 0] - tree.v_limits[node, 1]
-        for end in range(tree.end_start[states[node]], tree.end_start[states[node] + 1]):
+    excess, worst_end, moot = np.full((size, 3), -np.inf), np.full(size, -1), np.zeros(size, dtype=np.bool_)
+    for node, state in enumerate(states):
+        excess[node, TOO_LOW] = tree.v_limits[state, 0] - w[node, 0]
+        excess[node, TOO_HIGH] = w[node, 0] - tree.v_limits[state, 1]
+        for end in range(tree.end_start[state], tree.end_start[state + 1]):
             value = _dot(tree.end_current[end], w[node])
             if tree.end_by_power[end]:
                 value *= _dot(tree.end_voltage[end], w[node])
             if value / tree.end_limit[end] - 1 > excess[node, OVERLOAD]:
                 excess[node, OVERLOAD], worst_end[node] = value / tree.end_limit[end] - 1, end
     peaks = excess.copy()
-    for node in range(size):
-        parent = tree.parent[node]
+    for node, state in enumerate(states):
+        parent = tree.parent[state]
         if parent >= 0:
+            moot[node] = moot[parent] or (held[parent] and max(excess[parent, 0], excess[parent, 1]) > 0)
             for limit in range(2):
-                peaks[parent if excess[node, limit] > excess[parent, limit] else node, limit] = -np.inf
-    return peaks, worst_end
+                lesser = parent if excess[node, limit] > excess[parent, limit] else node
+                if not (held[node] or held[parent]):
+                    peaks[lesser, limit] = -np.inf
+    return peaks, worst_end, moot
 
 
 @inner
 def _coefficients(tree: Tree, node: int, state: int, own: Floats, multipliers: Floats, c: Floats) -> None:
     """The factors of a node's w in the Lagrangian. `own` holds those that do not depend on the state."""
-    m, above = tree.sent[state], multipliers[tree.parent[node]]
+    m, above, price = tree.sent[state], multipliers[tree.parent[state]], multipliers[node, 0]
+    price *= tree.stretch[state, 1 if price > 0 else 0]
     for k in range(4):
-        c[k] = own[k] - multipliers[node, 0] * m[0, k] + above[1] * m[1, k] + above[2] * m[2, k]
+        c[k] = own[k] - price * m[0, k] + above[1] * m[1, k] + above[2] * m[2, k]
 
 
 @inner
-def _multipliers(
-    tree: Tree, boxes: Boxes, states: Ints, w: Floats, opened: Ints, target: int, g: Floats, tangent: bool
-) -> Floats:
-    """nodes × multipliers of the voltage, P and Q equations, and the sum of the children's first."""
-    size = len(states)
-    multipliers, own, c = np.zeros((size, 4)), np.empty(4), np.empty(4)
-    for sweep in range(2 * ADJOINT_PASSES):
+def _slope(boxes: Boxes, node: int, p_price: float, q_price: float, v: float, tangent: bool) -> float:
+    """By v, of the worth of the node's demand. For a cut it is that of the convex envelope over the node's box."""
+    a, points = boxes.demand[node], boxes.vm
+    if a[0, 1] == 0 and a[1, 1] == 0 and len(points) < 2:
+        return p_price * a[0, 2] + q_price * a[1, 2]
+    vm, low, high = np.sqrt(v), np.sqrt(boxes.node[node, 0, 0]), np.sqrt(boxes.node[node, 0, 1])
+    slope, least, count = 0.0, np.inf, 0 if tangent else len(points) + 1
+    for first in range(-1, count):
+        left = vm - NEAR_PU if first < 0 else points[first - 1] if first else low
+        if first >= 0 and not low <= left < vm - NEAR_PU:
+            continue
+        at_left = priced_demand(boxes, node, p_price, q_price, left)
+        for second in range(-1, count):
+            right = vm + NEAR_PU if second < 0 else points[second - 1] if second else high
+            if second < 0 or vm + NEAR_PU < right <= high:
+                chord = (priced_demand(boxes, node, p_price, q_price, right) - at_left) / (right * right - left * left)
+                if at_left + chord * (v - left * left) < least:
+                    slope, least = chord, at_left + chord * (v - left * left)
+    return slope
+
+
+@inner
+def _multipliers(tree: Tree, boxes: Boxes, point: Point, opened: Ints, target: int, g: Floats, tangent: bool) -> Floats:
+    """nodes × multipliers of the voltage, P and Q equations, the sum of the children's first, and the demand's slope."""
+    states, w, damping = point
+    multipliers, own, c = np.zeros((len(states), 5)), np.empty(4), np.empty(4)
+    for sweep in range(2 * int(ADJOINT_PASSES * (4 / damping - 3))):
         upwards = sweep % 2 == 0
         if upwards:
             for node in opened:
                 multipliers[node, 3] = 0
         for step in range(len(opened)):
             node = opened[len(opened) - 1 - step if upwards else step]
-            if tree.parent[node] < 0:
+            state = states[node]
+            if tree.parent[state] < 0:
                 continue
-            mine, box, demand = multipliers[node], boxes.node[node], boxes.demand[node]
+            mine, box, m = multipliers[node], boxes.node[node], tree.sent[state, 0]
             own[0], own[1], own[2], own[3] = mine[3], -mine[1], -mine[2], 0.0
             if node == target:
                 for k in range(4):
                     own[k] += g[k]
-            _coefficients(tree, node, states[node], own, multipliers, c)
+            _coefficients(tree, node, state, own, multipliers, c)
+            near = max(w[node, 0], 0.5 * box[0, 0]) if tangent else min(max(w[node, 0], box[0, 0]), box[0, 1])
             if tangent:
-                v, p, q = max(w[node, 0], 0.5 * box[0, 0]), w[node, 1], w[node, 2]
+                v, p, q = near, w[node, 1], w[node, 2]
             elif c[3] < 0:  # concave: the least value lies at a corner, and the chord's slope levels the corners
                 v, p, q = np.sqrt(box[0, 0] * box[0, 1]), 0.5 * (box[1, 0] + box[1, 1]), 0.5 * (box[2, 0] + box[2, 1])
             else:
-                v = min(max(w[node, 0], box[0, 0]), box[0, 1])
-                p, q = min(max(w[node, 1], box[1, 0]), box[1, 1]), min(max(w[node, 2], box[2, 0]), box[2, 1])
-            if upwards:
-                slope = c[0] - c[3] * (p * p + q * q) / (v * v)
-                for part in range(2):
-                    slope += mine[1 + part] * (0.5 * demand[part, 1] / np.sqrt(v) + demand[part, 2])
-                mine[0] += slope / tree.sent[states[node], 0, 0]
-                multipliers[tree.parent[node], 3] += mine[0]
-            else:
+                v, p, q = near, min(max(w[node, 1], box[1, 0]), box[1, 1]), min(max(w[node, 2], box[2, 0]), box[2, 1])
+            if not upwards:
                 mine[1] += c[1] + 2 * c[3] * p / v
                 mine[2] += c[2] + 2 * c[3] * q / v
+                continue
+            mine[4] += damping * (_slope(boxes, node, mine[1], mine[2], near, tangent) - mine[4])
+            low, high, stretch = tree.stretch[state, 0], tree.stretch[state, 1], w[tree.parent[state], 0] / _dot(m, w[node])
+            if not low * (1 + 1e-8) < stretch < high * (1 - 1e-8):  # else a tap shields the node from all above it
+                slope = c[0] - c[3] * (p * p + q * q) / (v * v) + tree.draws[state] * mine[4]
+                mine[0] += slope / (m[0] * min(max(stretch, low), high))
+            multipliers[tree.parent[state], 3] += mine[0]
     return multipliers
 
 
@@ -163,67 +227,87 @@ def _least(c: Floats, box: Floats, v_near: float) -> float:
     return max(least, linear)
 
 
+@inner
+def _worth(boxes: Boxes, w: Floats, node: int, price: float, tangent: bool) -> float:
+    """The least of price·v at a node."""
+    return price * (w[node, 0] if tangent else boxes.node[node, 0, 0 if price > 0 else 1])
+
+
 @kernel
 def cut(
     tree: Tree,
     boxes: Boxes,
     allowed: Bools,
-    states: Ints,
-    w: Floats,
+    point: Point,
+    nodes: Ints,
     opened: Ints,
+    junction: int,
     target: int,
     limit: int,
     end: int,
+    v_limit: float,
     tangent: bool,
 ) -> tuple[Floats, float]:
-    """A number for each state and a factor. In every feasible plan, the numbers of the chosen states and the factor
-    times v above the first opened node add up to no more than the limit's excess, and so to at most 0.
+    """A number for each state of `nodes`, and a factor. In every feasible plan, the numbers of the chosen states and
+    the factor times v at the `junction` add up to no more than the limit's excess, and so to at most 0.
 
-    The cut is made for one limit of node `target`, around the point `w` of `states`. A state that is impossible gets
-    infinity. With `tangent`, the boxes shrink to `w`: that predicts the limit's excess well, but proves nothing.
-    Only the `opened` nodes get multipliers: the top of the tree or of a subtree. What hangs below counts by its box.
+    The cut is made for one limit of node `target`, around the point. Unless it is NaN, `v_limit` replaces the states'.
+    A state that is impossible gets infinity. With `tangent`, the boxes shrink to the point: that predicts the limit's
+    excess well, but proves nothing. Only the `opened` nodes get multipliers, and all others count by their boxes.
+    `nodes` holds them, and every node that they may feed.
     """
     g, box, row, own, c = np.zeros(4), np.empty((4, 2)), np.empty(4), np.empty(4), np.empty(4)
-    point = np.empty((4, 2))
+    (states, w, _), at, factor, count = point, np.empty((4, 2)), 0.0, 0
     for k in range(4):
-        point[k, 0] = point[k, 1] = w[target, k]
+        at[k, 0] = at[k, 1] = w[target, k]
     if limit == OVERLOAD:
-        bound = _scaled_limit(tree, end, point, g)
+        _scaled_limit(tree, end, at, g)
     else:
         g[0] = 1.0 if limit == TOO_HIGH else -1.0
-        bound = g[0] * tree.v_limits[target, limit]
-    multipliers, values = _multipliers(tree, boxes, states, w, opened, target, g, tangent), np.zeros(len(allowed))
-    is_open = np.zeros(len(states), dtype=np.bool_)
+    multipliers, is_open = _multipliers(tree, boxes, point, opened, target, g, tangent), np.zeros(len(w), dtype=np.bool_)
     for node in opened:
         is_open[node] = True
-    for node in range(len(states)):
-        if not is_open[node] and (tree.parent[node] < 0 or not is_open[tree.parent[node]]):
-            continue
-        mine, demand, v_box = multipliers[node], boxes.demand[node], boxes.node[node, 0]
-        constant, own[0], own[1], own[2], own[3] = 0.0, mine[3], -mine[1], -mine[2], 0.0
-        if node == target and limit != OVERLOAD:
-            constant, own[0] = -bound, own[0] + g[0]
-        if tree.parent[node] < 0:
-            values[tree.start[node]] = constant + min(own[0] * v_box[0], own[0] * v_box[1])
-            continue
-        # The demand's term in √v is bounded from below by a chord where it is concave, else by a tangent.
-        factor, low, high = mine[1] * demand[0, 1] + mine[2] * demand[1, 1], np.sqrt(v_box[0]), np.sqrt(v_box[1])
-        if factor < 0 or tangent:
-            low = high = np.sqrt(min(max(w[node, 0], v_box[0]), v_box[1]))
-        constant += mine[1] * demand[0, 0] + mine[2] * demand[1, 0] + factor * low * high / (low + high)
-        own[0] += mine[1] * demand[0, 2] + mine[2] * demand[1, 2] + factor / (low + high)
+    for node in nodes:
+        count += tree.start[node + 1] - tree.start[node]
+    values, count = np.zeros(count), 0
+    for node in nodes:
+        mine, parent, constant = multipliers[node], tree.parent[states[node]], 0.0
+        own[1], own[2], own[3] = -mine[1], -mine[2], 0.0
+        on_v = is_open[node] * mine[3] + (g[0] if node == target and limit != OVERLOAD else 0.0)
+        if parent == junction:
+            factor += mine[0]
+        elif parent >= 0 and not is_open[parent]:
+            constant = _worth(boxes, w, parent, mine[0], tangent)
         for state in range(tree.start[node], tree.start[node + 1]):
-            if not (allowed[state] and state_box(tree, boxes, node, state, box, row)):
-                values[state] = np.inf
+            value, above, count = constant, tree.parent[state], count + 1
+            if node == target and limit != OVERLOAD:
+                value -= g[0] * (tree.v_limits[state, limit] if np.isnan(v_limit) else v_limit)
+            if above < 0:
+                values[count - 1] = value + _worth(boxes, w, node, on_v, tangent)
                 continue
+            if not (is_open[node] or is_open[above]):
+                continue
+            if not (allowed[state] and (tangent or state_box(tree, boxes, node, state, box, row))):
+                values[count - 1] = np.inf
+                continue
+            if above != parent:  # the sum has the present parent's v, and this state's equation has another's
+                value += _worth(boxes, w, above, mine[0], tangent) + _worth(boxes, w, parent, -mine[0], tangent)
+            own[0] = on_v + tree.draws[state] * mine[4]
             _coefficients(tree, node, state, own, multipliers, c)
-            least = _dot(c, w[node]) if tangent else _least(c, box, w[node, 0])
+            if tangent:
+                box[0, 0] = box[0, 1] = max(w[node, 0], 0.5 * boxes.node[node, 0, 0])
+            if tree.draws[state] and is_open[node]:
+                value += least_demand(boxes, node, mine[1], mine[2], mine[4], box[0, 0], box[0, 1])
+            if tangent:
+                least = _dot(c, w[node]) if tree.draws[state] else c[0] * w[node, 0]
+            else:
+                least = _least(c, box, w[node, 0])
             if node == target and limit == OVERLOAD:
                 for other in range(tree.end_start[state], tree.end_start[state + 1]):
-                    room = _scaled_limit(tree, other, point if tangent else box, row)
+                    room = _scaled_limit(tree, other, at if tangent else box, row)
                     for k in range(4):
                         row[k] += c[k]
-                    value = (_dot(row, w[node]) if tangent else _least(row, box, w[node, 0])) - room
-                    least = value if other == tree.end_start[state] else max(least, value)
-            values[state] = constant + least
-    return values, multipliers[opened[0], 0]
+                    lifted = (_dot(row, w[node]) if tangent else _least(row, box, w[node, 0])) - room
+                    least = lifted if other == tree.end_start[state] else max(least, lifted)
+            values[count - 1] = value + least
+    return values, factor
