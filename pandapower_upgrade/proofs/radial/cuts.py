@@ -1,121 +1,82 @@
-"""The radial subproblem: boxes for each scenario, and cuts from them."""
+"""The radial subproblem: which cuts to make, and when."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.grid.study import Study
-from pandapower_upgrade.kernels import adjoint
-from pandapower_upgrade.kernels.boxes import PRICE_SHARES, Boxes, propagate
-from pandapower_upgrade.proofs.radial.feeders import TOP, Feeders, find_feeders
-from pandapower_upgrade.proofs.radial.scope import Scope, Scopes, thinned
+from pandapower_upgrade.goals.investment import Investment
+from pandapower_upgrade.proofs.radial import rows
+from pandapower_upgrade.proofs.radial.alternative import Alternative, Outcome
+from pandapower_upgrade.proofs.radial.feeders import TOP, Feeders
+from pandapower_upgrade.proofs.radial.recourse import Recourse, Recourses
+from pandapower_upgrade.proofs.radial.rows import BY_BOX, BY_SIGNAL, SIGNAL, STRUCK, WHOLE, Origin, Signal
 from pandapower_upgrade.search.loop import Search, Step
 from pandapower_upgrade.search.parts import parts_of_columns
-from pandapower_upgrade.search.rows import NO_TERM, Cut, Term
-
-PASSES = 4
-SIGNAL_UNIT = 1e-2  # of squared voltage
+from pandapower_upgrade.search.rows import Cut
 
 
-class Origin(NamedTuple):
-    """What a cut was made from, so that it can be made again from narrower boxes."""
-
-    case: int
+class Limit(NamedTuple):
+    alternative: Alternative
     node: int
     limit: int
-    selection: bytes
+    kind: str = "limit"  # so that it differs from a `Signal`
 
 
-class Signal(NamedTuple):
-    """By how much a junction's squared voltage passes one of its limits. The feeders below it see nothing else."""
-
-    case: int
-    node: int
-    limit: int
-
-
-class Mode(NamedTuple):
-    """One way in which the policy may run one case. A plan must work in at least one."""
-
-    feeders: Feeders
-    columns: Ints  # of the corridors' states
-    boxes: Boxes
-    allowed: Bools  # the states that can work in this mode
-    scopes: Scopes
-
-
-class _Point(NamedTuple):
-    states: Ints
-    w: Floats
-    excess: Floats
-    worst_end: Ints
-
-
-def find_all_feeders(modes: list[Study]) -> list[list[Feeders]] | None:
-    """By mode and variant; None unless all are radial."""
-    found: list[list[Feeders]] = [[] for _ in modes]
-    for feeders, study in zip(found, modes, strict=True):
-        resupplied = set(study.variant_of[study.resupply.cases].tolist())
-        for number in range(len(study.variants)):
-            tree = feeders[0] if number in resupplied else find_feeders(study.variants[number], study.options)
-            if tree is None:
-                return None
-            feeders.append(tree)
-    return found
+Broken = tuple[Limit, Outcome]
 
 
 class RadialCuts(Step):
-    def __init__(self, search: Search, studies: list[Study], feeders: list[list[Feeders]]) -> None:
+    goal: Investment
+
+    def __init__(self, search: Search, recourses: Recourses, intact: list[Feeders]) -> None:
         super().__init__(search)
-        self.studies, self.feeders = studies, feeders
-        self.columns = [[self.choices.columns(variant.states) for variant in variants] for variants in feeders]
-        self.modes: dict[int, list[Mode]] = {}
-        self._penalty = np.zeros(len(self.choices))
-        self._shares: dict[int, Floats] = {}  # of the penalty, by variant
-        self._signal_origins: dict[Hashable, Origin] = {}
+        self.recourses, self.intact = recourses, intact
+        self._penalty = np.zeros(0)
+        self._origins: dict[Hashable, Origin] = {}  # by the row's key in the master
         self._failed: set[bytes] = set()
-        self._known: dict[tuple[int, bytes], list[_Point]] = {}
-        for variant, columns in zip(feeders[0], self.columns[0], strict=True):
-            self.choices.forbid(columns[~variant.possible])
+        self._broken: tuple[bytes, list[Broken]] | None = None
+        for feeders in intact:
+            columns = self.choices.columns(feeders.offered)[feeders.origin]
+            if not feeders.foreign.any():
+                self.choices.forbid(columns[~feeders.possible])
 
     def activate(self, cases: Ints) -> None:
-        cases = cases[~self.studies[0].resupply.cases[cases]]
-        for study, feeders, columns in zip(self.studies, self.feeders, self.columns, strict=True):
-            for case, series in zip(cases.tolist(), study.series.take(cases).T, strict=True):
-                tree, own = feeders[study.variant_of[case]], columns[study.variant_of[case]]
-                boxes = tree.boxes(series)
-                mode = Mode(tree, own, boxes, np.ones(len(own), dtype=bool), Scopes(tree, boxes, self.tuning))
-                self.modes.setdefault(case, []).append(mode)
-        self._propagate(np.zeros(len(self.choices)))
+        for case in cases.tolist():
+            self.recourses.of[case] = []
+            if self.goal.study.contingency_of(case) is None:
+                self.recourses.add(case, self.search.rules.first(), self._penalty)
+        self._settle()
 
     def run(self) -> None:
         """Split the master once that pays. A feeder's cuts then see the rest of the grid only through a signal."""
         if self.master.parts is not None:
             return
-        feeders, origins = self.feeders[0][0], (key for key in self.master.cuts if isinstance(key, Origin))
-        parts = {self.modes[origin.case][0].feeders.part[origin.node] for origin in origins} - {TOP}
-        if self.master.is_hard or len(feeders.node) >= self.tuning.many_nodes or len(parts) >= self.tuning.many_parts:
-            self.master.parts = parts_of_columns(self.choices, self.columns[0][0], feeders.part[feeders.states.piece])
+        parts = {origin.alternative.feeders.part[origin.node] for origin in self._origins.values()} - {TOP}
+        size = len(self.intact[0].node)
+        if self.master.is_hard or size >= self.tuning.many_nodes or len(parts) >= self.tuning.many_parts:
+            self._split()
+            for key, origin in list(self._origins.items()):
+                self._origins[key] = origin._replace(reach=self._reach(origin.alternative))
             self.tighten(self._penalty, [])
-            if self.modes and not self.choices.exhausted:
+            if self.recourses.of and not self.choices.exhausted:
                 self.search.teach(self.search.latest, works=True)
 
     begin = run
 
     def tighten(self, penalty: Floats, promising: list[Floats]) -> None:
         """Make all cuts again, and new ones at the promising points."""
-        self._penalty, self._shares = penalty, {}
-        self._propagate(penalty)
+        self._penalty = penalty
+        self._settle(narrow=True)
         if self.choices.exhausted:
             return
-        for origin in [origin for origin in self.master.cuts if isinstance(origin, Origin)]:
-            self._store(origin, self._cut(origin, tangent=False))
-        for key, origin in self._signal_origins.items():
-            self._store(key, self._signal_row(origin, tangent=False))
+        for key, origin in self._origins.items():
+            self._store(key, origin)
+        promising = [np.pad(x, (0, len(self.choices) - len(x))) for x in promising]
         for selected in {(rounded := self.choices.rounded(x)).tobytes(): rounded for x in promising}.values():
             if self.progress.remaining_s:
                 self._separate(selected)
@@ -126,135 +87,159 @@ class RadialCuts(Step):
             self._failed.add(selected.tobytes())
 
     def refutes(self, selected: Bools) -> bool:
-        """With one state for each corridor, the boxes close in on the power flow, or run empty."""
         x = self.choices.vector(selected)
-
-        def survives(mode: Mode) -> bool:
-            boxes, allowed = Boxes(*map(np.copy, mode.boxes)), mode.allowed & (x[mode.columns] > 0)
-            return propagate(mode.feeders.tree, boxes, allowed, np.zeros(len(allowed)), np.zeros(1), 50 * PASSES)
-
-        return self.master.excludes(x) or not all(any(map(survives, modes)) for modes in self.modes.values())
+        if self.master.excludes(x):
+            return True
+        recourses = (self.recourses.covering(case, x) for case in self.recourses.of)
+        return any(own and not any(alternative.admits(x) for alternative in own.alternatives) for own in recourses)
 
     def broken(self, selected: Bools) -> dict[Any, float]:
-        """Each limit that the selection breaks, in the case that breaks it most."""
-        broken: dict[Any, float] = {}
-        for _, cases in self.studies[0].by_variant(np.array(list(self.modes), dtype=np.int64)):
-            points = [self._points(case, selected.tobytes()) for case in cases.tolist()]
-            excess = np.array([np.min([point.excess for point in own], axis=0) for own in points])
-            for node, limit in np.argwhere((worst := excess.max(axis=0)) > 0).tolist():
-                broken[int(cases[excess[:, node, limit].argmax()]), node, limit, "limit"] = worst[node, limit]
-        return broken
+        """Each limit that the selection breaks, and by how much."""
+        return {limit: outcome.excess[limit[1:3]] for limit, outcome in self._find_broken(selected)}
 
     def tangent(self, limit: Any, selected: Bools) -> Cut | None:
-        origin = Origin(limit[0], limit[1], limit[2], selected.tobytes())
-        return (self._signal_row if isinstance(limit, Signal) else self._cut)(origin, tangent=True)
+        alternative, x = limit.alternative, self.choices.vector(selected)
+        if x[alternative.foreign].any():
+            return None
+        reach = SIGNAL if isinstance(limit, Signal) else self._reach(alternative)
+        origin = Origin(*limit[:3], alternative.outcomes(x)[0].key, b"", reach)
+        return rows.row(self.master, origin, tangent=True)
+
+    def _reach(self, alternative: Alternative) -> int:
+        return WHOLE if self.master.parts is None else BY_BOX if len(alternative.view.escapes) else BY_SIGNAL
+
+    def _split(self) -> None:
+        feeders = self.intact[0]
+        columns, parts = [self.choices.columns(feeders.offered)], [feeders.part[feeders.offered.piece]]
+        for number, recourse in enumerate(self.recourses, start=len(feeders.node)):
+            columns.append(recourse.joined)
+            parts.append(np.full(len(recourse.joined), number))
+        self.master.parts = parts_of_columns(self.choices, np.concatenate(columns), np.concatenate(parts))
+
+    def _settle(self, narrow: bool = False) -> None:
+        """Forbid what no alternative of a case allows, and let the other cases draw the consequences."""
+        self._broken, self._penalty = None, np.pad(self._penalty, (0, len(self.choices) - len(self._penalty)))
+        if self.master.parts is not None and len(self.master.parts) < len(self.choices):
+            self._split()
+        for _ in range(3):
+            count = self.choices.allowed.sum()
+            for recourse in self.recourses:
+                for alternative in recourse.alternatives if narrow else ():
+                    alternative.narrow(self._penalty)
+                if not len(recourse.escapes):
+                    self._forbid(recourse)
+                if self.choices.exhausted:
+                    return
+            if narrow := self.choices.allowed.sum() < count:
+                continue
+            return
+
+    def _forbid(self, recourse: Recourse) -> None:
+        dead = [alternative.ruled_out() for alternative in recourse.alternatives if alternative.is_alive]
+        if not dead:
+            self.choices.forbid(np.array([self.choices.one]))
+            return
+        columns, count = np.unique(np.concatenate([np.unique(own) for own in dead]), return_counts=True)
+        if self.choices.allowed[columns := columns[count == len(dead)]].any():
+            self.choices.forbid(columns)
+
+    def _recourses(self, selected: Bools) -> list[Recourse]:
+        """Those that cover the selection. Outages have many, so one is added only once it fails there."""
+        x, failing = self.choices.vector(selected), self.goal.failing_cases(selected)
+        study, found, grown = self.goal.study, [], len(self.choices)
+        for case in self.recourses.of:
+            if study.contingency_of(case) is None or case in failing:
+                recourse = self.recourses.covering(case, x)
+                if recourse is None and (recourse := self.recourses.add(case, selected, self._penalty)):
+                    x, grown = self.choices.vector(selected), 0
+                found += [recourse] if recourse else []
+        if grown < len(self.choices):
+            self._settle()
+        return found
+
+    def _find_broken(self, selected: Bools) -> list[Broken]:
+        """Where cases differ only in their powers, each limit counts in the one that breaks it most."""
+        if self._broken is None or self._broken[0] != selected.tobytes():
+            recourses, x = self._recourses(selected), self.choices.vector(selected)
+            alike, broken = defaultdict[Hashable, list](list), list[Broken]()
+            for recourse in recourses:
+                outcomes = {alternative: alternative.outcomes(x) for alternative in recourse.alternatives}
+                if len(outcomes) > 1 and any(o.excess.max() <= 0 for own in outcomes.values() for o in own):
+                    continue
+                for alternative, own in outcomes.items():
+                    is_plain = len(outcomes) == len(own) == 1
+                    for number, outcome in enumerate(own):
+                        excess = np.where(outcome.moot[:, None] & bool(number), -np.inf, outcome.excess)
+                        group = (alternative.feeders, outcome.key) if is_plain else (alternative, number)
+                        alike[group].append((alternative, outcome, excess))
+            for members in alike.values():
+                excess = np.array([member[2] for member in members])
+                for node, limit in np.argwhere(excess.max(axis=0) > 0).tolist():
+                    alternative, outcome, _ = members[excess[:, node, limit].argmax()]
+                    broken.append((Limit(alternative, node, limit), outcome))
+            self._broken = selected.tobytes(), broken
+        return self._broken[1]
 
     def _separate(self, selected: Bools, again: bool = False) -> bool:
         """Add a cut for each limit that the selection breaks, and say whether there is any."""
-        self._known, selection = {}, selected.tobytes()
-        broken = [Origin(case, node, limit, selection) for case, node, limit, _ in self.broken(selected)]
-        for origin in [origin for origin in broken if origin not in self.master.cuts]:
-            self._store(origin, self._cut(origin, tangent=False))
+        broken, x = self._find_broken(selected), self.choices.vector(selected)
+        if self.choices.exhausted:
+            return True
+        strongest: dict[Alternative, dict[Hashable, tuple[float, Cut]]] = defaultdict(dict)
+        for limit, outcome in broken:
+            own = strongest[limit.alternative]
+            for depth, cut in self._cut_off(limit, outcome, x):
+                for name in (None, (limit.alternative.feeders.node[limit.node], limit.limit)):
+                    own[name] = max(own.get(name, (0.0, cut)), (depth, cut), key=lambda pair: pair[0])
+        for recourse in self.recourses:
+            if len(recourse.picks) and all(strongest.get(alternative) for alternative in recourse.alternatives):
+                self._unite(recourse, [strongest[alternative] for alternative in recourse.alternatives], x)
         # A signal has one cut for each state of the transformers above it. These rows are dense, so a new one
         # replaces the old, unless that has let a failing selection come back.
         for signal in [signal for signal in self.master.signals if isinstance(signal, Signal)]:
-            (mode,), (point,) = self.modes[signal.case], self._points(signal.case, selection)
-            key = signal, selection if again else point.states[mode.feeders.part == TOP].tobytes()
-            self._signal_origins[key] = origin = Origin(*signal, selection)
-            self._store(key, self._signal_row(origin, tangent=False))
+            alternative = signal.alternative
+            for point, key, *_ in alternative.outcomes(x):
+                top = point.states[alternative.feeders.is_top].tobytes()
+                self._store((signal, key if again else top), Origin(*signal, key, b"", SIGNAL))
+                if again and (left_out := alternative.rewirings(point.states, None)):
+                    self._store((signal, key, left_out), Origin(*signal, key, left_out, SIGNAL))
         return bool(broken)
 
-    def _propagate(self, penalty: Floats) -> None:
-        self._known = {}
-        for _ in range(3):
-            count = self.choices.allowed.sum()
-            for case, modes in self.modes.items():
-                self.modes[case] = alive = [mode for mode in modes if self._narrow(mode, penalty)]
-                self.choices.forbid(
-                    modes[0].columns[~np.any([m.allowed for m in alive], axis=0)]
-                    if alive
-                    else np.array([self.choices.one])
-                )
-                if self.choices.exhausted:
-                    return
-            if self.choices.allowed.sum() == count:
+    def _cut_off(self, limit: Limit, outcome: Outcome, x: Floats) -> Iterator[tuple[float, Cut]]:
+        """Add rows that hold for ever fewer plans, until one excludes the point. Gives those that do, with their depth."""
+        alternative, states, reach = limit.alternative, outcome.point.states, self._reach(limit.alternative)
+        is_top = alternative.feeders.is_top[limit.node]
+        if not len(alternative.feeders.movable) and not len(alternative.view.escapes):
+            if (origin := Origin(*limit[:3], outcome.key, b"", reach)) not in self._origins:
+                self._store(origin, origin)
+            return
+        x, excluded = alternative.vector(x, states), False
+        loose, exact = (b"" if is_top else alternative.rewirings(states, limit.node, how) for how in (True, False))
+        attempts = [(loose, reach), (exact, reach)]
+        if reach != BY_SIGNAL or is_top:
+            attempts += [(exact, WHOLE), (alternative.rewirings(states, None), WHOLE)]
+        for left_out, reach in dict.fromkeys(attempts):
+            nodes = rows.struck(alternative, alternative.without(left_out), states)
+            origins = [Origin(alternative, node, STRUCK, b"", left_out, WHOLE) for node in nodes]
+            for origin in [*origins, Origin(*limit[:3], outcome.key, left_out, reach)]:
+                cut = self.master.cuts.get(origin) if origin in self._origins else self._store(origin, origin)
+                if cut is not None and not cut.weight and cut.excludes(x):
+                    excluded = True
+                    yield cut.excess(x) / -cut.upper, cut
+            if excluded and left_out == exact:
                 return
 
-    def _narrow(self, mode: Mode, penalty: Floats) -> bool:
-        tree, columns, boxes = mode.feeders.tree, mode.columns, mode.boxes
-        mode.allowed[:] &= self.choices.allowed[columns]
-        widest = np.diff(boxes.node[tree.parent >= 0, 1:]).max(initial=0)
-        prices = PRICE_SHARES * widest if penalty.any() else np.zeros(1)
-        share = self.choices.shares(penalty, columns)
-        return bool((boxes.node[:, 0, 0] <= boxes.node[:, 0, 1]).all()) and propagate(
-            tree, boxes, mode.allowed, share, prices, PASSES
-        )
+    def _unite(self, recourse: Recourse, strongest: list[dict[Hashable, tuple[float, Cut]]], x: Floats) -> None:
+        """A cut of each alternative gives one that holds whichever is picked, and a fraction of a pick cannot ease it."""
+        for name in set.intersection(*map(set, strongest)):
+            cut = Cut.any_of([own[name][1] for own in strongest], len(self.choices), recourse.picks)
+            if cut.excludes(x * ~self.choices.is_recourse):
+                self.master.cuts[cut.columns.tobytes(), cut.values.tobytes()] = cut
 
-    def _points(self, case: int, selection: bytes) -> list[_Point]:
-        if (case, selection) not in self._known:
-            self._known[case, selection] = points = []
-            for mode in self.modes[case]:
-                states = mode.feeders.states.chosen(np.frombuffer(selection, dtype=bool))
-                w = adjoint.operating_point(mode.feeders.tree, mode.boxes, states)
-                points.append(_Point(states, w, *adjoint.excesses(mode.feeders.tree, states, w)))
-        return self._known[case, selection]
-
-    def _store(self, key: Hashable, cut: Cut | None) -> None:
-        if cut is None:
+    def _store(self, key: Hashable, origin: Origin) -> Cut | None:
+        self._origins[key] = origin
+        if (cut := rows.row(self.master, origin)) is None:
             self.master.cuts.pop(key, None)
         else:
             self.master.cuts[key] = cut
-
-    def _cut(self, origin: Origin, tangent: bool) -> Cut | None:
-        modes, points = self.modes[origin.case], self._points(origin.case, origin.selection)
-        if origin.limit == adjoint.OVERLOAD and any(point.worst_end[origin.node] < 0 for point in points):
-            return None  # in this state the corridor has no rating
-        scope = modes[0].scopes.of(origin.node, self.master.parts is not None and len(modes) == 1)
-        found = [self._values(*pair, origin, scope, tangent) for pair in zip(modes, points, strict=True)]
-        found.sort(key=lambda pair: np.where(np.isfinite(pair[0]), pair[0], 0)[scope.among(points[0].states)].sum())
-        (values, factor), term = found[0], NO_TERM
-        for other, _ in found[1:]:
-            values = _either(values, other, scope.start[:-1], scope.piece)
-        if factor:
-            limit = adjoint.TOO_HIGH if factor > 0 else adjoint.TOO_LOW
-            term = self._term(Signal(origin.case, scope.junction, limit), abs(factor))
-            values[scope.piece == 0] += factor * modes[0].feeders.tree.v_limits[scope.junction, limit]
-        return self._row(origin.case, values, term, scope, points[0], tangent)
-
-    def _signal_row(self, origin: Origin, tangent: bool) -> Cut | None:
-        """The row that says how large the signal is at least."""
-        (mode,), (point,) = self.modes[origin.case], self._points(origin.case, origin.selection)
-        scope, term = mode.scopes.of(origin.node, by_parts=True), self._term(Signal(*origin[:3]), -1)
-        values, _ = self._values(mode, point, origin, scope, tangent)
-        return self._row(origin.case, values, term, scope, point, tangent)
-
-    def _term(self, signal: Signal, factor: float) -> Term:
-        (mode,), sign = self.modes[signal.case], 1 if signal.limit == adjoint.TOO_HIGH else -1
-        excess = sign * (mode.boxes.node[signal.node, 0] - mode.feeders.tree.v_limits[signal.node, signal.limit])
-        self.master.signals[signal] = low, high = excess.min() / SIGNAL_UNIT, excess.max() / SIGNAL_UNIT
-        return Term(signal, factor * SIGNAL_UNIT, low, high)
-
-    def _values(self, mode: Mode, point: _Point, origin: Origin, scope: Scope, tangent: bool) -> tuple[Floats, float]:
-        allowed = mode.allowed & self.choices.allowed[mode.columns]
-        limit = origin.node, origin.limit, point.worst_end[origin.node]
-        tree, boxes = mode.feeders.tree, mode.boxes
-        values, factor = adjoint.cut(tree, boxes, allowed, point.states, point.w, scope.opened, *limit, tangent)
-        return values[scope.states], factor
-
-    def _row(self, case: int, values: Floats, term: Term, scope: Scope, point: _Point, tangent: bool) -> Cut | None:
-        columns, variant = self.modes[case][0].columns, self.studies[0].variant_of[case]
-        if variant not in self._shares:
-            self._shares[variant] = self.choices.shares(self._penalty, columns)
-        kept = scope.among(point.states) if tangent else None
-        values = thinned(values, scope, self._shares[variant][scope.states], kept, self.tuning)
-        return Cut.over_states(values, scope, columns[scope.states], len(self.choices), term)
-
-
-def _either(mild: Floats, harsh: Floats, first: Ints, piece: Ints) -> Floats:
-    """A cut that holds wherever one of two does: the milder one, eased by the most that it can exceed the other."""
-    with np.errstate(invalid="ignore"):
-        lead = np.maximum.reduceat(np.where(np.isfinite(mild) & np.isfinite(harsh), mild - harsh, -np.inf), first)
-    lead = np.where(np.isfinite(lead), lead, 0)
-    values = np.where(np.isfinite(mild), mild, harsh + lead[piece])
-    values[piece == 0] -= max(lead.sum(), 0)
-    return values
+        return cut

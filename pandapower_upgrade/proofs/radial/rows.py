@@ -1,0 +1,90 @@
+"""From a limit and a point to a row of the master."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pandapower_upgrade.arrays import Ints
+from pandapower_upgrade.kernels import adjoint
+from pandapower_upgrade.proofs.radial.alternative import Alternative, View
+from pandapower_upgrade.proofs.radial.feeders import TOP
+from pandapower_upgrade.proofs.radial.scope import thinned
+from pandapower_upgrade.search.master import Master
+from pandapower_upgrade.search.rows import NO_TERM, Cut, Term
+
+SIGNAL_UNIT = 1e-2  # of squared voltage
+STRUCK = 3  # in place of a limit: the boxes rule out some of the node's states
+WHOLE, BY_SIGNAL, BY_BOX, SIGNAL = range(4)  # see `Origin.reach`
+
+
+class Origin(NamedTuple):
+    """What a row was made from, so that it can be made again from narrower boxes."""
+
+    alternative: Alternative
+    node: int
+    limit: int
+    states: bytes
+    left_out: bytes  # the states that it says nothing about
+    # It spans the WHOLE tree, or it ends at its feeder's head, and knows the voltage there BY_SIGNAL or BY_BOX.
+    # Or it says how large the node's SIGNAL is at least.
+    reach: int
+
+
+class Signal(NamedTuple):
+    """By how much a junction's squared voltage passes one of its limits. The feeders below it see nothing else."""
+
+    alternative: Alternative
+    node: int
+    limit: int
+
+    @property
+    def v_limit(self) -> float:
+        tree = self.alternative.feeders.tree
+        limits = tree.v_limits[tree.start[self.node] : tree.start[self.node + 1], self.limit]
+        return float(np.median(limits))
+
+
+def row(master: Master, origin: Origin, tangent: bool = False) -> Cut | None:
+    """None if it would say nothing. A `tangent` is an estimate, which proves nothing."""
+    alternative, node, limit, states, left_out, reach = origin
+    feeders, view, size = alternative.feeders, alternative.without(left_out), len(master.choices)
+    if limit == STRUCK or not (tangent or view.allowed.any()):
+        own = slice(*feeders.tree.start[node : node + 2])
+        return Cut.one_of(np.union1d(alternative.columns[own][view.allowed[own]], view.escapes))
+    point, _, _, worst_end, _ = alternative.outcome(states)
+    if limit == adjoint.OVERLOAD and worst_end[node] < 0:
+        return None  # in this state the corridor has no rating
+    scope, junction = alternative.scopes.of(node, reach != WHOLE), -1
+    if reach == BY_SIGNAL and feeders.part[node] != TOP:
+        junction = int(feeders.tree.parent[point.states[feeders.heads(point.states)[node]]])
+    v_limit = Signal(*origin[:3]).v_limit if reach == SIGNAL else np.nan
+    allowed = (alternative.listed if tangent and len(view.escapes) else view.allowed) & master.choices.allowed[alternative.columns]
+    arrays = alternative.tree, view.boxes, allowed, point, scope.nodes, scope.opened
+    values, factor = adjoint.cut(*arrays, junction, node, limit, worst_end[node], v_limit, tangent)
+    values[~alternative.listed[scope.states]] = np.inf
+    term = _term(master, Signal(*origin[:3]), -1) if reach == SIGNAL else NO_TERM
+    if factor:
+        signal = Signal(alternative, junction, adjoint.TOO_HIGH if factor > 0 else adjoint.TOO_LOW)
+        term = _term(master, signal, abs(factor))
+        values[scope.piece == 0] += factor * signal.v_limit
+    kept = scope.among(point.states) if tangent else None
+    values = thinned(values, scope, alternative.shares[scope.states], kept, alternative.scopes.tuning)
+    return Cut.over_states(values, scope, alternative.columns[scope.states], size, term, view.escapes)
+
+
+def _term(master: Master, signal: Signal, factor: float) -> Term:
+    sign = 1 if signal.limit == adjoint.TOO_HIGH else -1
+    excess = sign * (signal.alternative.view.boxes.node[signal.node, 0] - signal.v_limit)
+    master.signals[signal] = low, high = excess.min() / SIGNAL_UNIT, excess.max() / SIGNAL_UNIT
+    return Term(signal, factor * SIGNAL_UNIT, low, high)
+
+
+def struck(alternative: Alternative, view: View, states: Ints) -> list[int]:
+    """The nodes whose state the view rules out, though the master does not know."""
+    if not len(view.escapes):
+        return []
+    if not view.allowed.any():
+        return [0]
+    return np.flatnonzero(~view.allowed[states] & alternative.choices.allowed[alternative.columns[states]]).tolist()
