@@ -79,10 +79,11 @@ class FollowTangents(Step):
         parted, x = PartedProgramme(self.master, rows, {}), None
         if start is not None:
             x = np.pad(self.choices.vector(start)[parted.live], (0, len(parted.signals)))
-            parted.programme.lower[parted.heavy(x) & (x > 0)] = 1
+            parted.programme.lower[parted.heavy(x) & (x > 0) & ~parted.is_recourse] = 1
         if (linear := self._dive(parted)) is None:
             return None
-        found = parted.mend(linear, linear.x if x is None else x, max(GAP, 0.1 * self.progress.gap))
+        x = linear.x if x is None else np.where(parted.is_recourse, linear.x, x)
+        found = parted.mend(linear, x, max(GAP, 0.1 * self.progress.gap))
         return None if found is None else parted.selection(found)
 
     def _dive(self, parted: PartedProgramme) -> Linear | None:

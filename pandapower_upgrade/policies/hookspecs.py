@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
     from pandapower_upgrade.arrays import Bools, Ints
+    from pandapower_upgrade.grid.regulators.controls import Controls
     from pandapower_upgrade.grid.study import Study
     from pandapower_upgrade.operation.power_flow import Flow
     from pandapower_upgrade.policies.freedom import Free
@@ -29,9 +30,9 @@ hookimpl = pluggy.HookimplMarker(PROJECT)
 def upgrade_operate(net: pandapowerNet, study: Study, case: int, selected: Bools) -> bool | None:
     """Operate one scenario, and leave an AC power flow's results in the net's `res_*` tables.
 
-    `net` is a fresh copy with the candidate built, and the scenario and any outage set. Return False, or let
-    pandapower's error for a power flow that does not converge pass, if there is no operating point. The same net must
-    always get the same answer.
+    `net` is a fresh copy with the candidate built, and the scenario and any outage set. Return False if there is
+    no operating point. If pandapower's error for a power flow that does not converge passes, the candidate fails too,
+    but that proves nothing. The same net must always get the same answer.
     """
 
 
@@ -60,8 +61,8 @@ def upgrade_prepare(study: Study, relaxation: str) -> Callable[[Bools, Ints], Fl
 
 
 @hookspec(firstresult=True)
-def upgrade_modes(study: Study) -> list[Study] | None:
-    """Declare that the policy always ends in the plain power flow of one of these studies.
+def upgrade_modes(study: Study) -> list[Study | Controls] | None:
+    """Declare that the policy always ends in the plain power flow of one of these studies, or where its controls rest.
 
     That is the strongest declaration: on a radial grid it gives cuts at the price of a power flow.
     """

@@ -134,16 +134,18 @@ class Master:
         count = len(self.choices.options)
         if self.choices.exhausted:
             return np.inf, []
-        if not (live < count).any():  # HiGHS would treat it as a linear programme, and report no bound
+        whole = (live < count) | self.choices.is_recourse[live]
+        if not whole.any():  # HiGHS would treat it as a linear programme, and report no bound
             ruled_out = highs.proves_infeasible(programme, self.progress.remaining_s)
             return (np.inf, []) if ruled_out else (0.0, [np.zeros(count, dtype=bool)])
+        known = (live < count).sum() if self.choices.is_recourse.any() else len(live)  # HiGHS completes a start
         found = highs.solve_integer(
             programme,
-            np.arange(len(programme.cost)) < (live < count).sum(),
+            np.pad(whole, (0, len(programme.cost) - len(live))),
             gap=gap,
             time_limit_s=self.progress.remaining_s,
             interrupted=self.progress.poll,
-            start=None if start is None else self.choices.vector(start)[live],
+            start=None if start is None else self.choices.vector(start)[live[:known]],
             max_nodes=max_nodes,
             enough=enough / self.unit,
         )

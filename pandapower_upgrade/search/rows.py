@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -62,10 +62,12 @@ class Cut(NamedTuple):
         return cls(np.flatnonzero(~small), values[~small], upper, term.signal if weight else None, weight)
 
     @classmethod
-    def over_states(cls, values: Floats, states: Pieces, columns: Ints, size: int, term: Term = NO_TERM) -> Cut | None:
+    def over_states(
+        cls, values: Floats, states: Pieces, columns: Ints, size: int, term: Term = NO_TERM, escapes: Ints | None = None
+    ) -> Cut | None:
         """The cut that the values of the chosen states and the term add up to at most 0. None if that says nothing.
 
-        An infinite value marks a state that is ruled out anyway.
+        An infinite value marks a state that is ruled out anyway. Each of the `escapes` meets the cut by itself.
         """
         first, finite = states.start[:-1], np.isfinite(values)
         if np.isnan(values).any() or not np.logical_or.reduceat(finite, first).all():
@@ -75,7 +77,23 @@ class Cut(NamedTuple):
             return None
         # A state that meets the cut whatever the others do need not meet it by more; that tightens the LP.
         relief = np.where(finite, np.minimum(most[states.piece] - values, surplus), 0)
-        return cls.scaled(-np.bincount(columns, relief, size).astype(float), -most.sum(), term)
+        relief = np.bincount(columns, relief, size).astype(float)
+        if escapes is not None:
+            relief[escapes] = surplus
+        return cls.scaled(-relief, -most.sum(), term)
+
+    @classmethod
+    def one_of(cls, columns: Ints) -> Cut:
+        return cls(columns, -np.ones(len(columns)), -1 + SAFETY)
+
+    @classmethod
+    def any_of(cls, cuts: Sequence[Cut], size: int, idle: Ints) -> Cut:
+        """It holds wherever one of these cuts does without help from the `idle` columns. They must be cuts of states."""
+        relief = np.zeros(size)
+        for cut in cuts:
+            np.maximum.at(relief, cut.columns, (cut.values / cut.upper).clip(max=1))
+        relief[idle] = 0
+        return cls.scaled(-relief, -1.0)
 
     def excess(self, x: Floats | Bools) -> float:
         """Without the signal's term."""

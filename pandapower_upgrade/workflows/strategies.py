@@ -17,7 +17,8 @@ from pandapower_upgrade.proofs.by_parts import BoundByParts
 from pandapower_upgrade.proofs.enumeration import Enumerate, EnumerateWhereCutsMiss
 from pandapower_upgrade.proofs.loops.kirchhoff import StateLoops
 from pandapower_upgrade.proofs.master import ExcludeFailures, RoundLinearMaster, SolveMaster, Tighten
-from pandapower_upgrade.proofs.radial.cuts import RadialCuts, find_all_feeders
+from pandapower_upgrade.proofs.radial.cuts import RadialCuts
+from pandapower_upgrade.proofs.radial.recourse import Recourses
 from pandapower_upgrade.proofs.supply import CheckSupply
 from pandapower_upgrade.search.loop import Search, Step
 
@@ -27,8 +28,10 @@ if TYPE_CHECKING:
 
 
 def least_investment(goal: Investment, method: str, relaxation: str, search: Search) -> list[Step]:
-    if method == relaxation == "auto" and (modes := goal.policy.modes()) and (feeders := find_all_feeders(modes)):
-        return _radial(search, goal, RadialCuts(search, modes, feeders))
+    if method == relaxation == "auto" and (modes := goal.policy.modes()):
+        recourses = Recourses(modes, search.master.choices, search.tuning)
+        if intact := recourses.intact():
+            return _radial(search, goal, RadialCuts(search, recourses, intact))
     return _general(search, goal) if method == "auto" else _by_tree(search, goal, method)
 
 

@@ -76,7 +76,11 @@ class Feeders:
         most = LARGEST_SHARE * sum(size)
         for node in range(len(parent) - 1, -1, -1):
             size[parent[node]] += size[node] * (parent[node] >= 0)
-        return np.array(size) > most
+        top, start = np.array(size) > most, self.tree.start
+        for node in range(len(top) - 1, -1, -1) if len(self.movable) else ():
+            parents = self.tree.parent[start[node] : start[node + 1]]
+            top[parents[parents >= 0]] |= top[node]
+        return top
 
     @cached_property
     def part(self) -> Ints:

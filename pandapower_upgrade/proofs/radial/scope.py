@@ -18,7 +18,6 @@ FAINT = 3e-4  # of the largest influence of a corridor
 class Scope(NamedTuple):
     nodes: Ints  # whose corridors the cut is about
     opened: Ints  # those of them that get multipliers
-    junction: int  # the node above them, if they are a part
     states: Ints  # of their corridors
     start: Ints
     piece: Ints
@@ -38,7 +37,7 @@ class Scopes:
     @cached_property
     def _region(self) -> Ints:
         """-1 on the trunk, whose flows plans can change most. Else the node at which the subtree leaves the trunk."""
-        parent, region = self.feeders.tree.parent, np.full(len(self.feeders.node), -1)
+        parent, region = self.feeders.parent, np.full(len(self.feeders.node), -1)
         if len(parent) >= self.tuning.thin_from:
             count, uncertainty = self.tuning.trunk_nodes, np.diff(self.boxes.node[:, 1:]).sum(axis=(1, 2))
             trunk = (uncertainty >= np.partition(uncertainty[parent >= 0], -count)[-count]) | (parent < 0)
@@ -59,7 +58,7 @@ class Scopes:
             start = starts(np.diff(tree.start)[nodes])
             piece = owners(start)
             states = np.arange(len(piece)) + (tree.start[nodes] - start[:-1])[piece]
-            self._known[key] = Scope(nodes, nodes[resolved], int(tree.parent[nodes[0]]), states, start, piece, on_top)
+            self._known[key] = Scope(nodes, nodes[resolved], states, start, piece, on_top)
         return self._known[key]
 
 
