@@ -41,6 +41,11 @@ class Investment(GridGoal):
             self._verdicts = dict([*list(self._verdicts.items())[1 - REMEMBERED :], (known, verdict)])
         return self._verdicts[known]
 
+    def failing_cases(self, selected: Bools) -> set[int]:
+        """Among the active ones; none unless it has been tested."""
+        fails = self.tried.get(key(selected)) is False
+        return set(self.judge(selected).violations.scenario.tolist()) if fails else set()
+
     def severity(self, selected: Bools) -> float:
         """How badly the selection does in the active cases."""
         return self.policy.judge(selected, self.active).severity if len(self.active) else 0.0

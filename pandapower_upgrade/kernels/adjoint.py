@@ -78,8 +78,14 @@ def operating_point(tree: Tree, boxes: Boxes, states: Ints) -> tuple[Floats, flo
             flow[node, 0] = w[node, 0]  # becomes the voltage after a whole step
             if tree.parent[state] >= 0:
                 m, above = tree.sent[state, 0], flow[tree.parent[state], 0]
-                rest, held = _dot(m, w[node]) - m[0] * w[node, 0], 0.5 * (tree.v_limits[state, 0] + tree.v_limits[state, 1])
-                low, high = (above / tree.stretch[state, 1] - rest) / m[0], (above / tree.stretch[state, 0] - rest) / m[0]
+                rest, held = (
+                    _dot(m, w[node]) - m[0] * w[node, 0],
+                    0.5 * (tree.v_limits[state, 0] + tree.v_limits[state, 1]),
+                )
+                low, high = (
+                    (above / tree.stretch[state, 1] - rest) / m[0],
+                    (above / tree.stretch[state, 0] - rest) / m[0],
+                )
                 flow[node, 0] = min(max(held, low), high)
                 moved = max(moved, abs(flow[node, 0] - w[node, 0]))
                 w[node, 0] += damping * (flow[node, 0] - w[node, 0])
@@ -191,7 +197,11 @@ def _multipliers(tree: Tree, boxes: Boxes, point: Point, opened: Ints, target: i
                 mine[2] += c[2] + 2 * c[3] * q / v
                 continue
             mine[4] += damping * (_slope(boxes, node, mine[1], mine[2], near, tangent) - mine[4])
-            low, high, stretch = tree.stretch[state, 0], tree.stretch[state, 1], w[tree.parent[state], 0] / _dot(m, w[node])
+            low, high, stretch = (
+                tree.stretch[state, 0],
+                tree.stretch[state, 1],
+                w[tree.parent[state], 0] / _dot(m, w[node]),
+            )
             if not low * (1 + 1e-8) < stretch < high * (1 - 1e-8):  # else a tap shields the node from all above it
                 slope = c[0] - c[3] * (p * p + q * q) / (v * v) + tree.draws[state] * mine[4]
                 mine[0] += slope / (m[0] * min(max(stretch, low), high))
@@ -264,7 +274,10 @@ def cut(
         _scaled_limit(tree, end, at, g)
     else:
         g[0] = 1.0 if limit == TOO_HIGH else -1.0
-    multipliers, is_open = _multipliers(tree, boxes, point, opened, target, g, tangent), np.zeros(len(w), dtype=np.bool_)
+    multipliers, is_open = (
+        _multipliers(tree, boxes, point, opened, target, g, tangent),
+        np.zeros(len(w), dtype=np.bool_),
+    )
     for node in opened:
         is_open[node] = True
     for node in nodes:

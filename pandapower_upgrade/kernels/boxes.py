@@ -88,7 +88,9 @@ def priced_demand(boxes: Boxes, node: int, p_price: float, q_price: float, vm: f
 
 
 @inner
-def least_demand(boxes: Boxes, node: int, p_price: float, q_price: float, slope: float, low: float, high: float) -> float:
+def least_demand(
+    boxes: Boxes, node: int, p_price: float, q_price: float, slope: float, low: float, high: float
+) -> float:
     """The least of `priced_demand` less slope·v, for v from low to high. Between two points it is a parabola in √v."""
     left, last = np.sqrt(low), np.sqrt(high)
     bend = p_price * boxes.demand[node, 0, 2] + q_price * boxes.demand[node, 1, 2] - slope

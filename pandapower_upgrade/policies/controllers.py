@@ -12,7 +12,7 @@ from pandapower.control.controller.DERController import QModels
 from pandapower_upgrade.grid.circuit import TOLERANCE
 from pandapower_upgrade.grid.devices.power_flow import run_power_flow
 from pandapower_upgrade.grid.devices.results import device_excess
-from pandapower_upgrade.grid.regulators.controls import controls_of
+from pandapower_upgrade.grid.regulators.controls import Controls, controls_of
 from pandapower_upgrade.grid.regulators.reading import number
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.operation.controlled_flow import ControlledFlows
@@ -85,8 +85,9 @@ def upgrade_prepare(study: Study) -> Any:
 
 
 @hookimpl
-def upgrade_modes(study: Study) -> list[Study] | None:
-    return None if controls_of(study).acting else power_flow.upgrade_modes(study)
+def upgrade_modes(study: Study) -> list[Study] | list[Controls] | None:
+    controls, plain = controls_of(study), power_flow.upgrade_modes(study)
+    return plain if not (controls.acting and plain) else [controls] if controls.compiled else None
 
 
 def _freedom_of(controller: Any, net: pp.pandapowerNet, study: Study) -> list[Free] | None:

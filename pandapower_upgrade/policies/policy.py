@@ -18,6 +18,7 @@ from pandapower_upgrade.arrays import Bools, Ints, stack
 from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.decomposition.workers import Workers
 from pandapower_upgrade.errors import Findings, SolverError, UnsupportedError
+from pandapower_upgrade.grid.regulators.controls import Controls
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.grid.wiring import Switching
 from pandapower_upgrade.operation.power_flow import Flow
@@ -162,7 +163,7 @@ class Policy:
             notes += unused.by_power_flow(study.net, study.settings)
         return ordered(notes)
 
-    def modes(self) -> list[Study] | None:
+    def modes(self) -> list[Study | Controls] | None:
         return self.plugins.call("upgrade_modes", study=self.study)
 
     def judge(self, selected: Bools, cases: Ints | None = None) -> Verdict:

@@ -16,8 +16,17 @@ PROBE_ROUNDS, PROBES, PROBE_SHARE = 8, 6, 0.25  # sites count as dear from this 
 class ExcludeFailures(Step):
     """The policy cut, for a selection that fails though no cut says so. It makes every search end."""
 
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        self._seen: set[bytes] = set()
+
     def learn(self, selected: Bools, works: bool) -> None:
-        if not works and not self.master.excludes(self.choices.vector(selected)):
+        if works or self.master.excludes(self.choices.vector(selected)):
+            return
+        # Whether the cuts leave the operator a way out shows only if the master comes back to the selection.
+        if self.choices.is_recourse.any() and key(selected) not in self._seen:
+            self._seen.add(key(selected))
+        else:
             self.search.pass_over(selected)
             self.master.exclude(selected)
 

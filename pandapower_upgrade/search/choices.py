@@ -2,6 +2,7 @@
 
 First come the options. Then, for each site, one that stands for leaving it alone; then one that is always 1; then
 one for each state of a piece that depends on several sites. So every state of every piece has a column of its own.
+Among those come the columns of recourse: what the operator does in one case, which no selection decides.
 """
 
 from __future__ import annotations
@@ -30,6 +31,7 @@ class Choices:
         self.keep = {site: len(options) + number for number, site in enumerate(options.sites)}
         self.one = len(options) + len(self.keep)
         self.allowed = np.ones(self.one + 1, dtype=bool)  # False once a column is proved 0 in every plan of interest
+        self.is_recourse = np.zeros(self.one + 1, dtype=bool)
         # Each link says that one column is the sum of some others.
         self._links: list[tuple[int, list[int]]] = [
             (self.one, [self.keep[site], *options.option_of_edit[edits].tolist()])
@@ -41,6 +43,7 @@ class Choices:
         # Only a roadmap has more: the options that each needs at later stages, and the rows that join an element's.
         self.implies, self.ties = sparse.eye(len(options), format="csr"), sparse.csr_matrix((0, len(options)))
         self._first_of: dict[tuple[Any, ...], int] = {}
+        self._totals = np.zeros(0, dtype=np.int64)
         self._build_links()
 
     def __len__(self) -> int:
@@ -57,13 +60,28 @@ class Choices:
                 columns[first:last] = [self.keep[sites[0]], *(option_of_edit[e] for e in self.options.sites[sites[0]])]
             else:
                 columns[first] = self.one
-        self._build_links()
+        if len(self._totals) < len(self._links):
+            self._build_links()
         return columns
 
+    def add_recourse(self, totals: Ints, counts: Ints) -> Ints:
+        """For each of these columns so many new ones, of which the operator picks one if that column is 1."""
+        new = self._grow(int(counts.sum()), is_recourse=True)
+        if len(new):
+            self._links += zip(
+                totals.tolist(), map(np.ndarray.tolist, np.split(new, counts.cumsum()[:-1])), strict=True
+            )
+            self._build_links()
+        return new
+
+    def _grow(self, count: int, is_recourse: bool) -> Ints:
+        self.allowed = np.append(self.allowed, np.ones(count, dtype=bool))
+        self.is_recourse = np.append(self.is_recourse, np.full(count, is_recourse))
+        return np.arange(len(self) - count, len(self))
+
     def _combination(self, sites: tuple[Any, ...], edits_by_state: list[tuple[int, ...]]) -> int:
-        if sites not in self._first_of:
-            self._first_of[sites] = first = len(self)
-            self.allowed = np.append(self.allowed, np.ones(len(edits_by_state), dtype=bool))
+        if (key := (sites, *edits_by_state)) not in self._first_of:
+            self._first_of[key] = first = int(self._grow(len(edits_by_state), is_recourse=False)[0])
             for site in sites:
                 members: dict[int, list[int]] = {}
                 for column, edits in enumerate(edits_by_state, start=first):
@@ -71,7 +89,7 @@ class Choices:
                     total = self.keep[site] if edit is None else self.options.edits[edit].option
                     members.setdefault(total, []).append(column)
                 self._links += members.items()
-        return self._first_of[sites]
+        return self._first_of[key]
 
     def _build_links(self) -> None:
         self._totals = np.array([total for total, _ in self._links], dtype=np.int64)
@@ -81,6 +99,8 @@ class Choices:
         self._terms = sparse.csr_matrix((np.ones(len(terms)), (rows, terms)), shape=shape)
         totals = sparse.csr_matrix((np.ones(shape[0]), (np.arange(shape[0]), self._totals)), shape=shape)
         self.by_site = self._terms[: len(self.keep)]  # in a plan, exactly one column of each row is 1
+        self._combined = self._terms[len(self.keep) :]
+        self._parts_of, self._combined_of = self._terms.T.tocsr(), self._combined.T.tocsr()
         self.links = self._terms - totals  # links @ x = 0
 
     def forbid(self, columns: Ints | Bools) -> None:
@@ -92,7 +112,7 @@ class Choices:
         usable[np.asarray(columns, dtype=None if len(columns) else np.int64)] = False
         while count != (count := int(usable.sum())):
             usable[self._totals[self._terms @ usable == 0]] = False
-            usable &= self._terms.T @ ~usable[self._totals] == 0
+            usable &= self._parts_of @ ~usable[self._totals] == 0
         return usable
 
     def from_keep(self, rows: sparse.csr_matrix, usable: Bools) -> sparse.csr_matrix:
@@ -115,9 +135,13 @@ class Choices:
 
     def shares(self, price: Floats, columns: Ints) -> Floats:
         """A price for each of these states, so that those of a plan add up to no more than its columns' prices do."""
-        price = price / np.bincount(self.by_site.indices, minlength=len(self)).clip(1)
-        price += self._terms[len(self.keep) :].T @ price[self._totals[len(self.keep) :]]
-        return price[columns] / np.bincount(columns)[columns]
+        combined, totals, uses = (
+            self._combined,
+            self._totals[len(self.keep) :],
+            np.bincount(columns, minlength=len(self)),
+        )
+        price = price / (uses + np.bincount(totals, combined @ uses / np.diff(combined.indptr), len(self))).clip(1)
+        return (price + self._combined_of @ price[totals])[columns]
 
     def with_sequels(self, price: Floats) -> Floats:
         """For each column, its price and that of all that it implies."""
@@ -125,12 +149,12 @@ class Choices:
 
     def combinations(self, columns: Bools) -> Bools:
         """These columns, and the combinations that they are part of."""
-        return columns | (self._terms[len(self.keep) :].T @ columns[self._totals[len(self.keep) :]] > 0)
+        return columns | (self._combined_of @ columns[self._totals[len(self.keep) :]] > 0)
 
     def sources(self, columns: Bools) -> Bools:
         """These columns, and those that they are combinations of."""
         found = columns.copy()
-        found[self._totals[len(self.keep) :][self._terms[len(self.keep) :] @ columns > 0]] = True
+        found[self._totals[len(self.keep) :][self._combined @ columns > 0]] = True
         return found
 
     def contested(self, usable: Bools) -> Bools:
@@ -143,8 +167,7 @@ class Choices:
         sites, count, x = self.by_site, len(self.options), np.ones(len(self))
         x[:count] = 1 / (sites.multiply(sites.sum(axis=1)).max(axis=0).toarray().ravel()[:count] if count else 1)
         x[count : self.one] = 2 - sites @ x
-        products = self._terms[len(self.keep) :]
-        x[self.one + 1 :] = np.exp(products.T @ np.log(x[self._totals[len(self.keep) :]]))[self.one + 1 :]
+        x[self.one + 1 :] = np.exp(self._combined_of @ np.log(x[self._totals[len(self.keep) :]]))[self.one + 1 :]
         return x
 
     def neighbours(self, columns: Bools) -> Bools:
@@ -176,11 +199,13 @@ class Choices:
         return not self.allowed[self.one]
 
     def vector(self, selected: Bools) -> Floats:
+        """All recourse that the selection leaves open is 1."""
         x = np.ones(len(self))
         x[: len(selected)] = selected
         sites = self.by_site
         x[len(selected) : self.one] = 2 - sites @ x
-        x[self._terms[len(self.keep) :].T @ (x[self._totals[len(self.keep) :]] == 0) > 0] = 0
+        for _ in range(1 + self.is_recourse.any()):  # it may depend on a combination
+            x[self._combined_of @ (x[self._totals[len(self.keep) :]] == 0) > 0] = 0
         return x
 
     def compatible(self, selected: Bools) -> bool:

@@ -61,6 +61,7 @@ class PartedProgramme:
             self.keys.index(self.choices.one),
         )
         self.programme, self.live, self.part, self.one = programme, live, part, one
+        self.is_recourse = np.pad(self.choices.is_recourse[live], (0, len(master.signals)))
         self.signals = signals = np.setdiff1d(np.flatnonzero(part == SHARED), one)
         own, count = np.flatnonzero(part != SHARED), part.max(initial=0) + 1
         member = sparse.csr_matrix((np.ones(len(own)), (own, part[own])), (len(part), count))
@@ -76,10 +77,12 @@ class PartedProgramme:
         return relax(self.programme, self.part != SHARED, self.progress.remaining_s)
 
     def heavy(self, x: Floats) -> Bools:
-        """The columns of the top's sites that have a dear option."""
+        """The columns of the top's sites that have a dear option, and those of its taps."""
         cost, dear = self.programme.cost, np.zeros(len(self.choices), dtype=bool)
         dear[self.live] = ((self.part == 0) & (cost > HEAVY * (cost @ x)))[: len(self.live)]
-        return np.pad(self.choices.neighbours(dear)[self.live], (0, len(self.signals)))
+        return np.pad(self.choices.neighbours(dear)[self.live], (0, len(self.signals))) | (
+            self.is_recourse & (self.part == 0)
+        )
 
     def selection(self, x: Floats) -> Bools:
         full = np.zeros(len(self.choices))

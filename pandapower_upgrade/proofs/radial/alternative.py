@@ -38,7 +38,9 @@ class Outcome(NamedTuple):
 
 
 class Alternative:
-    def __init__(self, choices: Choices, case: int, feeders: Feeders, boxes: Boxes, escapes: Ints, tuning: Tuning) -> None:
+    def __init__(
+        self, choices: Choices, case: int, feeders: Feeders, boxes: Boxes, escapes: Ints, tuning: Tuning
+    ) -> None:
         self.choices, self.case, self.feeders, self.tree = choices, case, feeders, feeders.tree
         ends, parents = feeders.by_parent
         if len(ends) or feeders.bands:
@@ -90,7 +92,10 @@ class Alternative:
         origin, allowed = self.feeders.origin, self.view.allowed
         if len(origin) == len(self.offered):
             return
-        count, first = np.bincount(origin, allowed).astype(np.int64), np.searchsorted(origin, np.arange(len(self.offered)))
+        count, first = (
+            np.bincount(origin, allowed).astype(np.int64),
+            np.searchsorted(origin, np.arange(len(self.offered))),
+        )
         several, sign = allowed & (count > 1)[origin], np.where(count > 0, 0, first)
         self.columns[several] = self.choices.add_recourse(self.offered[count > 1], count[count > 1])
         sign[origin[allowed]] = np.flatnonzero(allowed)

@@ -18,7 +18,9 @@ def first_boxes(feeders: Feeders, series: Floats, controls: Controls | None, cas
     place[feeders.node[feeders.node != LEAF]] = np.flatnonzero(feeders.node != LEAF)
     at, (leaves, leaf_units, _) = place[units.node], feeders.changed_units
     own, demand = np.empty((len(at), 2, 3)), np.zeros((size + 1, 2, 3))
-    for part, (power, shunt) in enumerate([(units.demand.real, units.shunt.real), (units.demand.imag, -units.shunt.imag)]):
+    for part, (power, shunt) in enumerate(
+        [(units.demand.real, units.shunt.real), (units.demand.imag, -units.shunt.imag)]
+    ):
         power = power * series[units.series[:, part]]
         current, impedance = variant.union.nodes.zip_shares[units.node, 2 * part : 2 * part + 2].T
         own[:, part] = np.column_stack([power * (1 - current - impedance), power * current, power * impedance + shunt])
@@ -30,7 +32,10 @@ def first_boxes(feeders: Feeders, series: Floats, controls: Controls | None, cas
     box[:, 0, 1] = np.maximum.reduceat(tree.v_limits[:, 1], tree.start[:-1])
     slacks = first[units.active[first] & (units.role[first] == SLACK)]
     v = (units.vm[slacks] * series[units.series[slacks, 2]]) ** 2
-    box[at[slacks], 0, 0], box[at[slacks], 0, 1] = np.maximum(v, box[at[slacks], 0, 0]), np.minimum(v, box[at[slacks], 0, 1])
+    box[at[slacks], 0, 0], box[at[slacks], 0, 1] = (
+        np.maximum(v, box[at[slacks], 0, 0]),
+        np.minimum(v, box[at[slacks], 0, 1]),
+    )
     vm, curve = np.zeros(0), np.zeros((size, 2, 2, 0))
     if controls is not None and len(controls.inverters.state):
         vm, curve = _curves(feeders, controls, case, at, np.sqrt(box[:, 0]))
@@ -45,7 +50,10 @@ def _curves(feeders: Feeders, controls: Controls, case: int, at: Ints, vm_limits
     added[:, 0] = (p_mw - start_p[:, None])[:, :, None]
     added[:, 1] = q_mvar - start_q[:, None, None] + np.array([[-1], [1]]) * short[:, None, None]
     early = ~controls.acts[-1, rows.controller]  # it rests before the last controller has moved the voltage
-    added[early, 1, 0], added[early, 1, 1] = added[early, 1, 0].min(axis=1)[:, None], added[early, 1, 1].max(axis=1)[:, None]
+    added[early, 1, 0], added[early, 1, 1] = (
+        added[early, 1, 0].min(axis=1)[:, None],
+        added[early, 1, 1].max(axis=1)[:, None],
+    )
     # pandapower gives all power at a bus the voltage dependence of its loads.
     shares = variant.union.nodes.zip_shares[rows.node].reshape(-1, 2, 2, 1)
     ends = np.append(vm_limits, [[1, 1]], axis=0)[at[rows.state], None]

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -90,7 +88,9 @@ class Forester:
         """A leaf for each further state of a unit or of its controller. It draws what that state adds to the first."""
         states, controller_of = variant.unit_states, defaultdict[int, set](set)
         if controls := self.controls:
-            for unit, controller in zip(controls.inverters.unit.tolist(), controls.inverters.controller.tolist(), strict=True):
+            for unit, controller in zip(
+                controls.inverters.unit.tolist(), controls.inverters.controller.tolist(), strict=True
+            ):
                 controller_of[unit].add(controller)
         leaves = []
         for unit in sorted({*np.flatnonzero(np.diff(states.start) > 1).tolist(), *controller_of}):
@@ -185,7 +185,11 @@ class Forester:
         self, variant: Variant, node: Ints, offered: NodeStates, parent: Ints, draws: Bools, idle: Bools, foreign: Bools
     ) -> Bools:
         """False for states that leave a customer dead. Those that would leave a branch dead become `foreign`."""
-        needed, piece, dead = variant.must_supply[node] & (node != LEAF), offered.piece, ~draws & (node != LEAF)[offered.piece]
+        needed, piece, dead = (
+            variant.must_supply[node] & (node != LEAF),
+            offered.piece,
+            ~draws & (node != LEAF)[offered.piece],
+        )
         if not dead.any():
             return ~dead
         fed = np.where(draws & ~foreign, parent, -1)
@@ -197,7 +201,9 @@ class Forester:
         option = self.study.options.option_of_edit
         for state in np.flatnonzero(may_die[parent] & (fed >= 0) & ~needed[piece] & ~idle).tolist():
             own = np.arange(*offered.start[parent[state] :][:2])
-            feeds, fails = ({*option[[e for k in own[side] for e in offered.edits[k]]]} for side in (~dead[own], dead[own]))
+            feeds, fails = (
+                {*option[[e for k in own[side] for e in offered.edits[k]]]} for side in (~dead[own], dead[own])
+            )
             if not (feeds - fails).intersection(option[list(offered.edits[state])]):
                 foreign[own[dead[own]]] = True
         return ~(dead & needed[piece])
@@ -216,7 +222,10 @@ class Forester:
             state = int(members.state[member])
             sites, offset = offered.sites[offered.piece[state]], state - offered.start[offered.piece[state]]
             for row in rows_of[members.branch_state[member]]:
-                if self.combiner.within(sites, controls.states, taps.controller[row])[offset] == taps.controller_state[row]:
+                if (
+                    self.combiner.within(sites, controls.states, taps.controller[row])[offset]
+                    == taps.controller_state[row]
+                ):
                     acting[state].append((row, int(members.near[member] != branches.from_node[taps.state[row]])))
         roots, found = {own.node for own in nodes if own.node != LEAF and not own.branches}, {}
         for state, own in acting.items():

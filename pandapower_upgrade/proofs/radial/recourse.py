@@ -55,7 +55,10 @@ class Recourses:
         return found
 
     def _stays_radial(self, feeders: Feeders, nothing: Bools) -> bool:
-        option_of_edit, shift = self.study.options.option_of_edit, (feeders.offered.stage or 0) * len(self.study.options)
+        option_of_edit, shift = (
+            self.study.options.option_of_edit,
+            (feeders.offered.stage or 0) * len(self.study.options),
+        )
         odd = {frozenset(option_of_edit[list(feeders.offered.edits[k])]) for k in feeders.origin[feeders.foreign]}
         for options in (own for own in odd if not any(other < own for other in odd)):
             selected = nothing.copy()
@@ -93,7 +96,9 @@ class Recourses:
             part = alternative.feeders.part
             parts = np.setdiff1d(part[np.isin(alternative.feeders.node, dark)], TOP)
             joined.append(alternative.columns[np.isin(part[alternative.feeders.piece], parts)])
-        self.of.setdefault(case, []).append(recourse := Recourse(alive, escapes, picks, np.unique(np.concatenate(joined))))
+        self.of.setdefault(case, []).append(
+            recourse := Recourse(alive, escapes, picks, np.unique(np.concatenate(joined)))
+        )
         return recourse
 
     def _variants(self, study: Study, case: int, selected: Bools) -> tuple[list[tuple[tuple, Variant]], Ints, Ints]:

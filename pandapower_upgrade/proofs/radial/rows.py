@@ -60,7 +60,9 @@ def row(master: Master, origin: Origin, tangent: bool = False) -> Cut | None:
     if reach == BY_SIGNAL and feeders.part[node] != TOP:
         junction = int(feeders.tree.parent[point.states[feeders.heads(point.states)[node]]])
     v_limit = Signal(*origin[:3]).v_limit if reach == SIGNAL else np.nan
-    allowed = (alternative.listed if tangent and len(view.escapes) else view.allowed) & master.choices.allowed[alternative.columns]
+    allowed = (alternative.listed if tangent and len(view.escapes) else view.allowed) & master.choices.allowed[
+        alternative.columns
+    ]
     arrays = alternative.tree, view.boxes, allowed, point, scope.nodes, scope.opened
     values, factor = adjoint.cut(*arrays, junction, node, limit, worst_end[node], v_limit, tangent)
     values[~alternative.listed[scope.states]] = np.inf

@@ -51,8 +51,12 @@ def directions(variant: Variant, selected: Bools, option_of_edit: Ints) -> Direc
                 opens[option].add(ends_of[branch])
     live = set(parents)
     for option in sorted(closes, key=lambda option: not opens[option]):
-        orphans = {node for pair in opens[option] for node in pair if node in live and parents[node][:1] == [sum(pair) - node]}
-        _refeed(list(closes[option]), live - orphans if orphans else live, orphans, closed, parents, variant.must_supply)
+        orphans = {
+            node for pair in opens[option] for node in pair if node in live and parents[node][:1] == [sum(pair) - node]
+        }
+        _refeed(
+            list(closes[option]), live - orphans if orphans else live, orphans, closed, parents, variant.must_supply
+        )
     for _ in range(len(closes)):  # a new node may be fed from another, by a different option
         count, pending = len(parents), [pair for pair in corridors if (pair[0] in parents) != (pair[1] in parents)]
         _refeed(pending, set(parents), set(), closed, parents, variant.must_supply)
