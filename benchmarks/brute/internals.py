@@ -12,8 +12,11 @@ from pandapower_upgrade.search.tuning import Tuning
 
 PACKAGE = "pandapower_upgrade"
 PROOFS = {
-    "radial cuts": "proofs.radial.cuts.RadialCuts._cut",
-    "cuts by parts": "proofs.radial.cuts.RadialCuts._signal_row",
+    "radial cuts": "proofs.radial.rows.row",
+    "cuts by parts": "proofs.radial.rows._term",
+    "a tap's path": "proofs.radial.path._change",
+    "cuts for one wiring": "proofs.radial.alternative._copied",
+    "cuts over alternatives": "proofs.radial.cuts.RadialCuts._unite",
     "master by parts": "proofs.by_parts.BoundByParts._visit",
     "conic cuts": "proofs.conic.ConicCuts.separate_at",
     "Kirchhoff's laws": "proofs.loops.kirchhoff.Kirchhoff.follow",

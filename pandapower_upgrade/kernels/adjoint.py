@@ -166,7 +166,7 @@ def _slope(boxes: Boxes, node: int, p_price: float, q_price: float, v: float, ta
 
 @inner
 def _multipliers(tree: Tree, boxes: Boxes, point: Point, opened: Ints, target: int, g: Floats, tangent: bool) -> Floats:
-    """nodes × multipliers of the voltage, P and Q equations, the sum of the children's first, and the demand's slope."""
+    """nodes × multipliers of the voltage, P and Q equations, the sum of the children's first, and `_slope`."""
     states, w, damping = point
     multipliers, own, c = np.zeros((len(states), 5)), np.empty(4), np.empty(4)
     for sweep in range(2 * int(ADJOINT_PASSES * (4 / damping - 3))):

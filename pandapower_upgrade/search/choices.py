@@ -7,6 +7,7 @@ Among those come the columns of recourse: what the operator does in one case, wh
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,9 +21,12 @@ from pandapower_upgrade.tables.options import Options
 class States(Pieces, Protocol):
     """The sites of each piece, and the edits of each state."""
 
-    sites: list[tuple[Any, ...]]
-    edits: list[tuple[int, ...]]
-    stage: int | None
+    @property
+    def sites(self) -> Sequence[tuple[Any, ...]]: ...
+    @property
+    def edits(self) -> list[tuple[int, ...]]: ...
+    @property
+    def stage(self) -> int | None: ...
 
 
 class Choices:

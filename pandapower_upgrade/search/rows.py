@@ -88,7 +88,7 @@ class Cut(NamedTuple):
 
     @classmethod
     def any_of(cls, cuts: Sequence[Cut], size: int, idle: Ints) -> Cut:
-        """It holds wherever one of these cuts does without help from the `idle` columns. They must be cuts of states."""
+        """It holds wherever one of these cuts over states does, without help from the `idle` columns."""
         relief = np.zeros(size)
         for cut in cuts:
             np.maximum.at(relief, cut.columns, (cut.values / cut.upper).clip(max=1))

@@ -8,7 +8,8 @@ from judge import assert_matches_brute_force
 from nets import Problem, busbar_with_feeders, lv_feeder, random_radial
 from searches import THINNED, search_on
 
-from pandapower_upgrade.proofs.radial.cuts import RadialCuts, find_all_feeders
+from pandapower_upgrade.proofs.radial.cuts import RadialCuts
+from pandapower_upgrade.proofs.radial.recourse import Recourses
 from pandapower_upgrade.search.tuning import Tuning
 from pandapower_upgrade.workflows.planner import plan_with
 from pandapower_upgrade.workflows.settings import Settings
@@ -29,7 +30,8 @@ def test_no_cut_removes_a_plan_that_works(seed):
         assert judge.works(problem, chosen)
         search = search_on(problem.build(), **THINNED if seed % 2 else {}, many_nodes=0 if seed % 3 else 400)
         study, master = search.goal.study, search.master
-        cuts = RadialCuts(search, [study], find_all_feeders([study]))
+        recourses = Recourses([study], master.choices, search.tuning)
+        cuts = RadialCuts(search, recourses, recourses.intact())
         cuts.begin()
         cuts.activate(np.arange(len(study.scenarios)))
         x = master.choices.vector(np.isin(np.arange(len(study.options)), chosen))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from itertools import product
 from typing import NamedTuple
 
@@ -11,11 +12,13 @@ from pandapower_upgrade.arrays import Bools, Floats, Ints, starts
 from pandapower_upgrade.kernels import adjoint
 from pandapower_upgrade.kernels.boxes import PRICE_SHARES, Boxes, propagate
 from pandapower_upgrade.proofs.radial.feeders import Feeders
+from pandapower_upgrade.proofs.radial.path import one_step_earlier
 from pandapower_upgrade.proofs.radial.scope import Scopes
 from pandapower_upgrade.search.choices import Choices
 from pandapower_upgrade.search.tuning import Tuning
 
 PASSES = 4
+EARLIER = 3  # added to a voltage limit: it is the one before the tap's last step
 NONE = np.zeros(0, dtype=np.int64)
 
 
@@ -53,6 +56,8 @@ class Alternative:
         allowed = feeders.possible & ~feeders.foreign & ~np.isin(self.columns, self.foreign)
         self.view, self.scopes = View(boxes, allowed, self.foreign), Scopes(feeders, boxes, tuning)
         self.shares, self._prices = np.zeros(len(allowed)), np.zeros(1)
+        self.earlier: Alternative | None = None  # the same grid before the last step of its taps
+        self._has_restless = False
         self._views: dict[bytes, View] = {}
         self._outcomes: dict[bytes, Outcome] = {}
 
@@ -72,20 +77,33 @@ class Alternative:
         if self.feeders.bands and self.is_alive:
             self._hold_bands()
             self._propagate(self.view)
+        if self.earlier is not None:
+            self.earlier.view.allowed[:] &= allowed
+            self.earlier.narrow(penalty)
+            allowed &= self.earlier.view.allowed | self._has_restless
 
     def _propagate(self, view: View, passes: int = PASSES) -> None:
         view.allowed[:] &= view.allowed.any() and propagate(self.tree, *view[:2], self.shares, self._prices, passes)
 
     def _hold_bands(self) -> None:
         """A band further down holds as far as all positions that are left agree on it."""
-        feeders, (boxes, allowed, _) = self.feeders, self.view
+        feeders, allowed = self.feeders, self.view.allowed
         for tapped, node in {(feeders.piece[band.state], band.node) for band in feeders.bands}:
             known = {band.state: band[2:] for band in feeders.bands if band.node == node}
             left = np.flatnonzero(allowed & (feeders.piece == tapped)).tolist()
             low, high = zip(*(known.get(state, (0, np.inf)) for state in left), strict=True)
             fed = (feeders.piece == node) & self.tree.draws
-            for limits in (self.tree.v_limits, boxes.state_v):
+            for limits in (self.tree.v_limits, self.view.boxes.state_v):
                 limits[fed, 0], limits[fed, 1] = limits[fed, 0].clip(min=min(low)), limits[fed, 1].clip(max=max(high))
+
+    def look_back(self, penalty: Floats) -> None:
+        """Add what the taps' last step says."""
+        if self.is_alive and self.feeders.is_tapped.any() and (found := one_step_earlier(self.feeders, *self.view[:2])):
+            earlier, (tree, boxes, restless) = copy.copy(self), found
+            earlier.tree, earlier.foreign = tree, np.union1d(self.foreign, self.columns[restless])
+            earlier.view = View(boxes, self.view.allowed & ~restless, np.union1d(self.view.escapes, earlier.foreign))
+            self.earlier, self._has_restless = earlier, bool(restless.any())
+            self.narrow(penalty)
 
     def list_taps(self) -> None:
         """A column for each position that a tap can still take, unless the options leave it only one."""
@@ -99,13 +117,15 @@ class Alternative:
         several, sign = allowed & (count > 1)[origin], np.where(count > 0, 0, first)
         self.columns[several] = self.choices.add_recourse(self.offered[count > 1], count[count > 1])
         sign[origin[allowed]] = np.flatnonzero(allowed)
-        self.listed = allowed | (sign[origin] == np.arange(len(origin)))
+        self.listed[:] = allowed | (sign[origin] == np.arange(len(origin)))
         self.columns[~self.listed] = self.columns[sign[origin[~self.listed]]]
 
     def join(self, others: Ints) -> None:
         """It is one of several, and says nothing if the master takes the column of another."""
         self.view = self.view._replace(escapes=np.union1d(self.view.escapes, others))
         self._views = {}
+        if self.earlier is not None:
+            self.earlier.join(others)
 
     def ruled_out(self) -> Ints:
         """The columns that no plan has that is run in this way."""
@@ -114,35 +134,41 @@ class Alternative:
 
     def admits(self, x: Floats) -> bool:
         """With one state for each corridor, the boxes close in on the power flow, or run empty."""
-        for states in self._choices_of_taps(x, all_together=True):
-            allowed = self.view.allowed & (np.bincount(states, minlength=len(self.columns)) > 0)
-            self._propagate(view := View(_copied(self.view.boxes), allowed, NONE), 50 * PASSES)
-            if view.allowed.any():
-                return True
-        return False
+        allowed = self.view.allowed & (x[self.columns] > 0)
+        self._propagate(View(_copied(self.view.boxes), allowed, NONE), 50 * PASSES)
+        return bool(allowed.any())
 
     def outcomes(self, x: Floats) -> list[Outcome]:
         """Of a selection, given as `Choices.vector`. The one whose taps fit their bands best comes first."""
         found = [self.outcome(states.tobytes()) for states in self._choices_of_taps(x)]
-        return sorted(found, key=lambda own: own.excess[self.feeders.held, :2].clip(0).sum()) if found[1:] else found
+        if self.earlier is not None and not x[self.earlier.foreign].any():
+            for number, own in enumerate(found):
+                before = np.where(self.feeders.held[:, None], self.earlier.outcome(own.key).excess[:, :2], -np.inf)
+                found[number] = own._replace(excess=np.column_stack([own.excess[:, :EARLIER], before]))
+        if len(found) == 1:
+            return found
+        return sorted(
+            found, key=lambda own: np.delete(own.excess[self.feeders.held], adjoint.OVERLOAD, 1).clip(0).sum()
+        )
 
     def outcome(self, key: bytes) -> Outcome:
         if key not in self._outcomes:
             states = np.frombuffer(key, dtype=np.int64).copy()
             w, damping = adjoint.operating_point(self.tree, self.view.boxes, states)
-            excesses = adjoint.excesses(self.tree, states, w, self.feeders.held)
+            excess, worst_end, moot = adjoint.excesses(self.tree, states, w, self.feeders.held)
+            excess = np.column_stack([excess, np.full((len(w), 2), -np.inf)])
             self._outcomes = dict([*list(self._outcomes.items())[-20:]])
-            self._outcomes[key] = Outcome(adjoint.Point(states, w, damping), key, *excesses)
+            self._outcomes[key] = Outcome(adjoint.Point(states, w, damping), key, excess, worst_end, moot)
         return self._outcomes[key]
 
-    def _choices_of_taps(self, x: Floats, all_together: bool = False) -> list[Ints]:
+    def _choices_of_taps(self, x: Floats) -> list[Ints]:
         """Taps side by side hardly feel each other, so they go through their positions together."""
         feeders, allowed = self.feeders, self.view.allowed
         chosen = np.flatnonzero(x[self.offered][feeders.origin] > 0)
-        if len(chosen) == len(feeders.node) or all_together:
+        if len(chosen) == len(feeders.node):
             return [chosen]
         start = starts(np.bincount(feeders.piece[chosen]))
-        base, positions, counts = chosen[start[:-1]], {}, {}
+        base, positions, counts = chosen[start[:-1]], {}, dict[int, int]()
         for node, depth in feeders.tap_depth.items():
             own = chosen[start[node] : start[node + 1]]
             if allowed[own].any():

@@ -11,7 +11,7 @@ import numpy as np
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.goals.investment import Investment
 from pandapower_upgrade.proofs.radial import rows
-from pandapower_upgrade.proofs.radial.alternative import Alternative, Outcome
+from pandapower_upgrade.proofs.radial.alternative import EARLIER, Alternative, Outcome
 from pandapower_upgrade.proofs.radial.feeders import TOP, Feeders
 from pandapower_upgrade.proofs.radial.recourse import Recourse, Recourses
 from pandapower_upgrade.proofs.radial.rows import BY_BOX, BY_SIGNAL, SIGNAL, STRUCK, WHOLE, Origin, Signal
@@ -25,6 +25,10 @@ class Limit(NamedTuple):
     node: int
     limit: int
     kind: str = "limit"  # so that it differs from a `Signal`
+
+    def where_it_holds(self) -> Limit:
+        earlier = self.alternative.earlier
+        return Limit(earlier, self.node, self.limit - EARLIER) if earlier and self.limit >= EARLIER else self
 
 
 Broken = tuple[Limit, Outcome]
@@ -98,11 +102,11 @@ class RadialCuts(Step):
         return {limit: outcome.excess[limit[1:3]] for limit, outcome in self._find_broken(selected)}
 
     def tangent(self, limit: Any, selected: Bools) -> Cut | None:
-        alternative, x = limit.alternative, self.choices.vector(selected)
-        if x[alternative.foreign].any():
+        x, own = self.choices.vector(selected), limit if isinstance(limit, Signal) else limit.where_it_holds()
+        if x[own.alternative.foreign].any():
             return None
-        reach = SIGNAL if isinstance(limit, Signal) else self._reach(alternative)
-        origin = Origin(*limit[:3], alternative.outcomes(x)[0].key, b"", reach)
+        reach = SIGNAL if isinstance(limit, Signal) else self._reach(own.alternative)
+        origin = Origin(own.alternative, own.node, own.limit, limit.alternative.outcomes(x)[0].key, b"", reach)
         return rows.row(self.master, origin, tangent=True)
 
     def _reach(self, alternative: Alternative) -> int:
@@ -188,7 +192,7 @@ class RadialCuts(Step):
         strongest: dict[Alternative, dict[Hashable, tuple[float, Cut]]] = defaultdict(dict)
         for limit, outcome in broken:
             own = strongest[limit.alternative]
-            for depth, cut in self._cut_off(limit, outcome, x):
+            for depth, cut in self._cut_off(limit.where_it_holds(), outcome, x):
                 for name in (None, (limit.alternative.feeders.node[limit.node], limit.limit)):
                     own[name] = max(own.get(name, (0.0, cut)), (depth, cut), key=lambda pair: pair[0])
         for recourse in self.recourses:
@@ -206,7 +210,7 @@ class RadialCuts(Step):
         return bool(broken)
 
     def _cut_off(self, limit: Limit, outcome: Outcome, x: Floats) -> Iterator[tuple[float, Cut]]:
-        """Add rows that hold for ever fewer plans, until one excludes the point. Gives those that do, with their depth."""
+        """Add rows that hold for ever fewer plans, until one excludes the point. Gives those, with their depth."""
         alternative, states, reach = limit.alternative, outcome.point.states, self._reach(limit.alternative)
         is_top = alternative.feeders.is_top[limit.node]
         if not len(alternative.feeders.movable) and not len(alternative.view.escapes):
@@ -230,7 +234,7 @@ class RadialCuts(Step):
                 return
 
     def _unite(self, recourse: Recourse, strongest: list[dict[Hashable, tuple[float, Cut]]], x: Floats) -> None:
-        """A cut of each alternative gives one that holds whichever is picked, and a fraction of a pick cannot ease it."""
+        """A cut of each alternative gives one that holds whichever is picked. No fraction of a pick eases it."""
         for name in set.intersection(*map(set, strongest)):
             cut = Cut.any_of([own[name][1] for own in strongest], len(self.choices), recourse.picks)
             if cut.excludes(x * ~self.choices.is_recourse):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pandapower_upgrade.arrays import Bools, Ints, owners
+from pandapower_upgrade.arrays import Bools, Floats, Ints, owners
 from pandapower_upgrade.grid.variant import Variant
 from pandapower_upgrade.kernels.boxes import Tree
 from pandapower_upgrade.proofs.radial.pieces import NodeStates
@@ -41,7 +41,9 @@ class Feeders:
     origin: Ints  # for each state, the one in `offered`
     possible: Bools  # False for states that would cut off a customer
     foreign: Bools  # states in which the grid is not this tree, so that its cuts say nothing
-    moves: np.ndarray  # of each state's tap, see `Rest`
+    is_tapped: Bools
+    moves: Floats  # of each state's tap, see `Rest`
+    band_edge: Floats  # squared, see `Rest`
     held: Bools  # the nodes whose limits are a controller's band
     bands: list[Band]
     by_parent: tuple[Ints, Ints]  # ends whose limit is yet to be multiplied by this node's v
@@ -90,6 +92,16 @@ class Feeders:
         graph = sparse.csr_matrix((np.ones(inside.sum()), (self.piece[inside], parent[inside])), (len(top), len(top)))
         return np.where(top, TOP, connected_components(graph, directed=False)[1])
 
+    @cached_property
+    def below(self) -> sparse.csr_matrix:
+        """For each node, itself and all that may lie below it."""
+        fed, size = self.tree.parent >= 0, len(self.node)
+        arcs = sparse.csr_matrix((fed[fed], (self.tree.parent[fed], self.piece[fed])), (size, size))
+        reach = arcs + sparse.eye(size, dtype=bool, format="csr")
+        while (further := reach @ reach).nnz > reach.nnz:
+            reach = further
+        return reach.astype(float)
+
     def heads(self, states: Ints) -> Ints:
         """For each node, the first of its feeder in these states. A node of the top is its own."""
         parent = self.tree.parent[states]
@@ -101,7 +113,7 @@ class Feeders:
     @cached_property
     def tap_depth(self) -> dict[int, int]:
         """For each node with a tap, how many more lie above it."""
-        tapped = np.unique(self.piece[self.moves != 0]).tolist()
+        tapped = np.unique(self.piece[self.is_tapped]).tolist()
         above: dict[int, int] = defaultdict(int)
         for node, parent in enumerate(self.parent.tolist() if tapped else ()):
             above[node] = above[parent] + (parent in tapped)

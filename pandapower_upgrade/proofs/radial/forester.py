@@ -59,7 +59,7 @@ class Forester:
         if (leaves := self._unit_leaves(variant, found)) is None:
             return None
         nodes = [*self._corridors(case, variant, found), *leaves]
-        offered = self.combiner.states([node.sites for node in nodes], getattr(variant, "stage", None))
+        offered = self.combiner.states([node.sites for node in nodes], variant.branch_states.stage)
         return self._assemble(case, variant, nodes, offered, set(found.others), selected)
 
     def _corridors(self, case: int, variant: Variant, found: Directions) -> list[_Node]:
@@ -103,7 +103,7 @@ class Forester:
                 if len(acting) > 1:
                     return None
                 if k and at in found.feeding:
-                    leaves.append(_Node(LEAF, sites, [], at, (state, *(acting or [UNCONTROLLED])), k))
+                    leaves.append(_Node(LEAF, sites, [], at, (state, acting[0] if acting else UNCONTROLLED), k))
         return leaves
 
     @property
@@ -140,36 +140,35 @@ class Forester:
         if (resting := self._rests(case, variant, nodes, offered, members, parent)) is None:
             return None
         origin = np.repeat(np.arange(count), [len(resting[k][1]) if k in resting else 1 for k in range(count)])
-        first = np.searchsorted(origin, np.arange(count))
-        copies = np.bincount(origin)[members.state]
-        copy_of = np.arange(copies.sum()) - np.repeat(starts(copies)[:-1], copies)
+        first, piece = np.searchsorted(origin, np.arange(count + 1)), offered.piece[origin]
+        copies = np.diff(first)[members.state]
         members = take(members, np.repeat(np.arange(len(copies)), copies))
-        members = members._replace(state=first[members.state] + copy_of)
+        members = members._replace(
+            state=first[members.state] + np.arange(copies.sum()) - np.repeat(starts(copies)[:-1], copies)
+        )
         members = take(members, np.argsort(members.state, kind="stable"))
 
-        y, piece = branches.y[members.branch_state], offered.piece[origin]
         vm = np.stack([variant.union.nodes.min_vm - TOLERANCE, variant.union.nodes.max_vm + TOLERANCE], axis=1)[node]
-        vm = np.where(((node != LEAF)[piece] & draws[origin])[:, None], vm[piece], [0, np.inf])
-        stretch, moves, held, bands = np.ones((len(origin), 2)), np.zeros(len(origin)), np.zeros(len(node), bool), []
-        for state, (rows, found) in resting.items():
+        vm = np.where((~is_leaf & draws)[origin, None], vm[piece], [0, np.inf])
+        y, rest_of = branches.y[members.branch_state], dict[int, Rest]()
+        for state, (rows, own_rests) in resting.items():
             assert self.controls is not None
-            taps, own = self.controls.of(case).taps, first[state] + np.arange(len(found))
-            stretch[own], moves[own] = [rest.stretch for rest in found], [rest.moves for rest in found]
-            span = np.arange(*np.searchsorted(members.state, [own[0], own[-1] + 1]))
-            for k, row in enumerate(rows):
-                positions = np.array([rest.positions[k] for rest in found])
+            taps, span = (
+                self.controls.of(case).taps,
+                np.arange(*np.searchsorted(members.state, first[state : state + 2])),
+            )
+            rest_of |= zip(range(first[state], first[state + 1]), own_rests, strict=True)
+            for row, positions in zip(rows, np.array([rest.positions for rest in own_rests]).T, strict=True):
                 y[span[members.branch_state[span] == taps.state[row]]] = taps.admittance(branches.y, row, positions)
-            for one, rest in zip(own.tolist(), found, strict=True):
-                for measured, low, high in rest.bands:
-                    if place[measured] == piece[one]:
-                        vm[one], held[piece[one]] = (max(vm[one, 0], low), min(vm[one, 1], high)), True
-                    elif place[measured] >= 0:
-                        bands.append(Band(one, int(place[measured]), low**2, high**2))
-        start = np.append(first, len(origin))[offered.start]
-        tree, by_parent = _tree(variant, members, y, start, parent[origin], draws[origin], is_leaf[origin], stretch, vm)
-        changed = unit_leaves, *np.array([nodes[leaf].unit for leaf in unit_leaves], dtype=np.int64).reshape(-1, 2).T
-        found = origin, possible[origin], foreign[origin], moves, held, bands, by_parent, changed
-        return Feeders(variant, tree, node, offered, *found)
+        tapping, stretch = _tapping(rest_of, piece, place, vm)
+        tree, by_parent = _tree(
+            variant, members, y, first[offered.start], parent[origin], draws[origin], is_leaf[origin], stretch, vm
+        )
+        units, controllers = np.array([nodes[leaf].unit for leaf in unit_leaves], dtype=np.int64).reshape(-1, 2).T
+        changed = unit_leaves, units, controllers
+        return Feeders(
+            variant, tree, node, offered, origin, possible[origin], foreign[origin], *tapping, by_parent, changed
+        )
 
     def _members(self, variant: Variant, nodes: list[_Node], offered: NodeStates) -> _Members:
         state, branch_state, near, start = list[int](), list[int](), list[int](), offered.start.tolist()
@@ -236,6 +235,23 @@ class Forester:
                 return None
             found[state] = rows, resting if node != LEAF else [rest._replace(bands=()) for rest in resting]
         return found
+
+
+def _tapping(
+    rest_of: dict[int, Rest], piece: Ints, place: Ints, vm: Floats
+) -> tuple[tuple[Bools, Floats, Floats, Bools, list[Band]], Floats]:
+    """What `Feeders` says of the taps, and each state's stretch. Bands narrow `vm` in place."""
+    is_tapped, moves, edge = np.zeros(len(piece), dtype=bool), np.zeros(len(piece)), np.full(len(piece), np.nan)
+    stretch, held, bands = np.ones((len(piece), 2)), np.zeros(piece[-1] + 1, dtype=bool), []
+    for state, rest in rest_of.items():
+        is_tapped[state], moves[state], stretch[state] = True, rest.moves, rest.stretch
+        for measured, low, high in rest.bands:
+            if place[measured] == piece[state]:
+                vm[state] = max(vm[state, 0], low), min(vm[state, 1], high)
+                held[piece[state]], edge[state] = True, rest.edge**2
+            elif place[measured] >= 0:
+                bands.append(Band(state, int(place[measured]), low**2, high**2))
+    return (is_tapped, moves, edge, held, bands), stretch
 
 
 def _tree(

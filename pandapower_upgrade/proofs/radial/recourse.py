@@ -84,8 +84,10 @@ class Recourses:
             boxes = first_boxes(feeders, forester.study.series.take(np.array([case]))[:, 0], forester.controls, case)
             alternatives.append(Alternative(self.choices, case, feeders, boxes, guard, self.tuning))
         escapes = np.unique(np.concatenate([guard, *(alternative.foreign for alternative in alternatives)]))
+        penalty = np.pad(penalty, (0, len(self.choices) - len(penalty)))
         for alternative in alternatives:
-            alternative.narrow(np.pad(penalty, (0, len(self.choices) - len(penalty))))
+            alternative.narrow(penalty)
+            alternative.look_back(penalty)
             alternative.join(escapes)
         alive = [alternative for alternative in alternatives if alternative.is_alive] or alternatives[:1]
         picks = self.choices.add_recourse(np.array([self.choices.one]), np.array([len(alive)])) if alive[1:] else NONE

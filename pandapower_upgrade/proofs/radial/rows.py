@@ -15,7 +15,7 @@ from pandapower_upgrade.search.master import Master
 from pandapower_upgrade.search.rows import NO_TERM, Cut, Term
 
 SIGNAL_UNIT = 1e-2  # of squared voltage
-STRUCK = 3  # in place of a limit: the boxes rule out some of the node's states
+STRUCK = -1  # in place of a limit: the boxes rule out some of the node's states
 WHOLE, BY_SIGNAL, BY_BOX, SIGNAL = range(4)  # see `Origin.reach`
 
 

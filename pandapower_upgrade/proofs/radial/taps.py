@@ -24,6 +24,7 @@ class Rest(NamedTuple):
     bands: tuple[tuple[int, float, float], ...]  # nodes, and the voltages between which they then lie
     stretch: tuple[float, float] = (1.0, 1.0)  # see `Tree`
     moves: float = 0  # from the start, in the direction that raises the voltage
+    edge: float = np.nan  # of the band: one step earlier, the voltage lay beyond it
 
 
 def rests(controls: Controls, taps: Taps, rows: list[int], alone_at_parent: bool, roots: set[int]) -> list[Rest] | None:
@@ -77,4 +78,7 @@ def _joined(taps: Taps, rows: list[int], combination: tuple) -> Rest:
     position = {row: taps.start[row] + moves * taps.raises[row] for group, moves, *_ in combination for row in group}
     bands = tuple((int(taps.node[group[0]]), low, high) for group, _, low, high, _ in combination)
     moves = sum(moves for _, moves, *_ in combination) / len(combination)
-    return Rest(tuple(position[row] for row in rows), bands, combination[0][-1], moves)
+    row, edge = rows[0], np.nan
+    if len(combination) == 1 and moves and not taps.continuous[row] and bands[0][1:] != (0, np.inf):
+        edge = taps.lower[row] + TOLERANCE if moves > 0 else taps.upper[row] - TOLERANCE
+    return Rest(tuple(position[row] for row in rows), bands, combination[0][-1], moves, edge)
