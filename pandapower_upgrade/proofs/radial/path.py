@@ -23,8 +23,8 @@ def one_step_earlier(feeders: Feeders, boxes: Boxes, allowed: Bools) -> tuple[Tr
     It is known only of a tap at a source, and only if no other controller below may still have been on its way.
     """
     tree, piece, known = feeders.tree, feeders.piece, False
-    moved = allowed & ~np.isnan(feeders.band_edge) & (feeders.parent[tree.parent] < 0)
-    acts = allowed & (feeders.is_tapped | (boxes.curve.any(axis=(1, 2, 3))[piece] & tree.draws))
+    moved: Bools = allowed & ~np.isnan(feeders.band_edge) & (feeders.parent[tree.parent] < 0)
+    acts = allowed & (feeders.is_tapped | ((boxes.curve != 0).sum(axis=(1, 2, 3))[piece].astype(bool) & tree.draws))
     sent, node_box, restless = tree.sent.copy(), boxes.node.copy(), np.zeros(len(allowed), dtype=bool)
     limits = np.tile(np.square([LOWEST_VM_PU, HIGHEST_VM_PU]), (len(allowed), 1))
     for top in np.unique(piece[moved]).tolist():
