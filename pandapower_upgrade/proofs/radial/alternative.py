@@ -53,7 +53,7 @@ class Alternative:
         self.columns = self.offered[feeders.origin]  # of the tree's states
         self.listed = np.ones(len(self.columns), dtype=bool)  # False where a state shares its column, and is ruled out
         self.foreign = np.union1d(escapes, self.columns[feeders.foreign])
-        allowed = feeders.possible & ~feeders.foreign & ~np.isin(self.columns, self.foreign)
+        allowed = feeders.possible & ~feeders.foreign & choices.without(self.foreign)[self.columns]
         self.view, self.scopes = View(boxes, allowed, self.foreign), Scopes(feeders, boxes, tuning)
         self.shares, self._prices = np.zeros(len(allowed)), np.zeros(1)
         self.earlier: Alternative | None = None  # the same grid before the last step of its taps

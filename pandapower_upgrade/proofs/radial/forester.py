@@ -13,10 +13,10 @@ from pandapower_upgrade.grid.regulators.controls import Controls
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.grid.variant import Variant
 from pandapower_upgrade.kernels.boxes import Tree
+from pandapower_upgrade.proofs.radial.directions import Directions, directions
 from pandapower_upgrade.proofs.radial.feeders import LEAF, Band, Feeders
 from pandapower_upgrade.proofs.radial.pieces import Combiner, NodeStates, Sites
 from pandapower_upgrade.proofs.radial.taps import Rest, rests
-from pandapower_upgrade.proofs.radial.wiring import Directions, directions
 
 UNCONTROLLED = -1  # in place of a controller's state
 STILL = Rest((), ())

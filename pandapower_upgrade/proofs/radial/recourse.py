@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.grid.regulators.controls import Controls
+from pandapower_upgrade.grid.resupply import switched
 from pandapower_upgrade.grid.study import Study
-from pandapower_upgrade.grid.variant import Variant
+from pandapower_upgrade.grid.wiring import Switching
 from pandapower_upgrade.proofs.radial.alternative import NONE, Alternative
 from pandapower_upgrade.proofs.radial.demand import first_boxes
-from pandapower_upgrade.proofs.radial.feeders import TOP, Feeders
+from pandapower_upgrade.proofs.radial.directions import directions
+from pandapower_upgrade.proofs.radial.feeders import LEAF, TOP, Feeders
 from pandapower_upgrade.proofs.radial.forester import Forester
-from pandapower_upgrade.proofs.radial.wiring import directions
+from pandapower_upgrade.proofs.radial.switchings import other_choice, switched_off
 from pandapower_upgrade.search.choices import Choices
 from pandapower_upgrade.search.tuning import Tuning
 
@@ -46,9 +49,8 @@ class Recourses:
         """A tree for each variant without an outage. None if one is meshed, or if a single option makes it so."""
         study, nothing, found = self.study, np.zeros(len(self.choices.options), dtype=bool), []
         for forester in self.foresters:
-            for number, cases in forester.study.by_variant(np.arange(len(study.scenarios))):
-                variant = forester.study.variants[number]
-                feeders = self._tree(forester, int(cases[0]), variant, nothing)
+            for _, cases in forester.study.by_variant(np.arange(len(study.scenarios))):
+                feeders = self._tree(forester, int(cases[0]), nothing)
                 if feeders is None or not self._stays_radial(feeders, nothing):
                     return None
                 found.append(feeders)
@@ -72,13 +74,23 @@ class Recourses:
 
     def add(self, case: int, selected: Bools, penalty: Floats) -> Recourse | None:
         """For this selection, and all that are wired alike. None if one of its alternatives is no tree."""
-        trees, guard, dark = [], NONE, NONE
-        for forester in self.foresters:
-            variants, guard, dark = self._variants(forester.study, case, selected)
-            for name, variant in variants:
-                if (feeders := self._tree(forester, case, variant, selected, name)) is None:
-                    return None
-                trees.append((forester, feeders))
+        study, trees, guard, dark = self.study, [], NONE, NONE
+        switchings: list[Switching | None] = [None]
+        if study.resupply.cases[case]:
+            everything = study.resupply.switchings(case, selected)
+            switchings, dark = [own for own in everything if not own.cuts_off], everything[0].dark
+            guard = other_choice(study, case, selected, self.foresters[0].combiner, self.choices)
+        for forester, switching in product(self.foresters, switchings):
+            if (feeders := self._tree(forester, case, selected, switching)) is None:
+                return None
+            trees.append((forester, feeders))
+            if switching is not None and len(feeders.movable):
+                real = feeders.movable[feeders.node[feeders.piece[feeders.movable]] != LEAF]
+                columns = self.choices.columns(feeders.offered)[feeders.origin[real]]
+                x = self.choices.vector(selected)
+                guard = np.union1d(guard, switched_off(feeders.tree.draws[real], feeders.piece[real], columns, x))
+        if not trees:
+            return None
         alternatives = []
         for forester, feeders in trees:
             boxes = first_boxes(feeders, forester.study.series.take(np.array([case]))[:, 0], forester.controls, case)
@@ -103,19 +115,17 @@ class Recourses:
         )
         return recourse
 
-    def _variants(self, study: Study, case: int, selected: Bools) -> tuple[list[tuple[tuple, Variant]], Ints, Ints]:
-        """The grids that the operator may choose from, each with a name. Then the columns that would give another
-        choice, and the nodes that are dark before it."""
-        variant = study.variants[study.variant_of[case]]
-        return [((), variant)], NONE, NONE
-
     def _tree(
-        self, forester: Forester, case: int, variant: Variant, selected: Bools, name: tuple = ()
+        self, forester: Forester, case: int, selected: Bools, switching: Switching | None = None
     ) -> Feeders | None:
-        known = self._trees.setdefault((forester, forester.study.variant_of[case], *name), [])
+        number = forester.study.variant_of[case]
+        name = () if switching is None else (switching.operations, switching.excused.tobytes())
+        known = self._trees.setdefault((forester, number, *name), [])
         for feeders in known:
             if not self._is_foreign(feeders, selected):
                 return feeders
+        variant = forester.study.variants[number]
+        variant = variant if switching is None else switched(variant, switching)
         if (found := forester.feeders(case, variant, selected)) is None or self._is_foreign(found, selected):
             return None
         known.append(found)
