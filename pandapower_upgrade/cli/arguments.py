@@ -25,6 +25,38 @@ def share(text: str) -> float:
     return value
 
 
+class Pairs(argparse.Action):
+    """NAME=NUMBER, as a dict."""
+
+    def __call__(self, _: Any, given: Any, words: Any, flag: Any = None) -> None:
+        setattr(given, self.dest, self.read(words, getattr(given, self.dest) or {}))
+
+    def read(self, words: list[str], known: dict[str, float]) -> dict[str, float]:
+        for word in words:
+            name, _, number = word.rpartition("=")
+            try:
+                value = at_least(0)(number)
+            except (ValueError, argparse.ArgumentTypeError):
+                name = ""
+            if not name or name in known:
+                problem = "is given twice" if name else "is no NAME=NUMBER, with a number of at least 0"
+                raise argparse.ArgumentError(self, f"{word!r} {problem}")
+            known = known | {name: value}
+        return known
+
+
+class Growth(Pairs):
+    """A year, perhaps a future, and factors. It gives what `grow_scenarios` takes."""
+
+    def __call__(self, _: Any, given: Any, words: Any, flag: Any = None) -> None:
+        year, *rest = words
+        future, known = rest.pop(0) if rest and "=" not in rest[0] else None, getattr(given, self.dest) or {}
+        if not year.isdecimal() or (int(year), future) in known:
+            raise argparse.ArgumentError(self, f"{year!r} is no year, or is given twice")
+        factors = {name.partition(".")[::2]: factor for name, factor in self.read(rest, {}).items()}
+        setattr(given, self.dest, known | {(int(year), future): factors})
+
+
 def add_plan_arguments(parser: Any) -> None:
     """Those that `plan.add_options` reads and `plan.SETTINGS` name, and those of any study."""
     add, files = parser.add_argument, {"nargs": "+", "action": "extend", "default": [], "metavar": "FILE"}
@@ -46,6 +78,11 @@ def add_plan_arguments(parser: Any) -> None:
     add("--segments", type=int, default=6, metavar="COUNT", help="of the method pwl, for each 90 degrees (default: 6)")
     add_search_arguments(parser)
     add_study_arguments(parser)
+    add = parser.add_argument_group("where the scenarios have years").add_argument
+    add("--interest", type=float, default=0.05, metavar="SHARE", help="for the present value (default: 0.05)")
+    add("--yearly-budget", nargs="+", action=Pairs, metavar="YEAR=COST", help="the most that may be invested in a year")
+    add("--futures", nargs="+", action=Pairs, metavar="NAME=SHARE", help="their probabilities (default: equal)")
+    add("--upgrade-again", action="store_true", help="an element may get a further measure in a later year")
 
 
 def add_study_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,6 +91,8 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--profiles", nargs="+", action="extend", default=[], metavar="FILE", help="scenarios, as CSV, Excel or Parquet"
     )
+    growth = "copy the scenarios into a year, as 2040 load=1.3 sgen=2 or 2040 fast sgen.PV=3; once for each year"
+    add("--growth", nargs="+", action=Growth, metavar=("YEAR", "KIND=FACTOR"), help=growth)
     add("--voltage", nargs=2, type=at_least(0), metavar=("MIN", "MAX"), help="limits for every bus, in p.u.")
     add("--contingencies", nargs="+", default=[], metavar="ET", help="any one row of these tables may fail: line trafo")
     add("--allow-islanding", action="store_true", help="such an outage may cut customers off")

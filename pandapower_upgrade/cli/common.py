@@ -96,6 +96,8 @@ def add_cases(net: pp.pandapowerNet, options: Options) -> None:
         note_stored(net, "upgrade_scenario", "scenarios")
         spelling = {name: getattr(options, name) for name in ("unit", "decimal", "dayfirst", "encoding")}
         pp.upgrade.create_scenarios_from_file(net, options.profiles, **spelling)
+    if options.growth:
+        pp.upgrade.grow_scenarios(net, options.growth)
 
 
 def note_stored(net: pp.pandapowerNet, table: str, what: str) -> None:
@@ -183,7 +185,11 @@ def write_plan(
     elif crs:
         say("Note: the net has no coordinates, so no GeoJSON is written.", sys.stderr)
     if plan._works or plan.partial:
-        plan.apply(original)
+        until = None
+        if plan._roadmap is not None and len(plan._roadmap.stages.futures) > 1:
+            until = plan._roadmap.stages[0].year
+            say(f"Note: {built} has the measures of {until}. The command apply builds those of a future.", sys.stderr)
+        plan.apply(original, until)
         write_net(original, built)
         written.append(built)
     for path in paths:

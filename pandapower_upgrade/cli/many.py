@@ -62,6 +62,6 @@ def _measures(table: pd.DataFrame) -> pd.DataFrame:
     rows = [
         {"grid": name, "status": found.status, "option": option, **measure}
         for name, found in table.plan[table.measures.notna()].items()
-        for option, measure in found.selected.to_dict("index").items()
+        for option, measure in zip(found.selected.index, found.selected.to_dict("records"), strict=True)
     ]
     return pd.DataFrame(rows, columns=None if rows else ["grid", "status", "option"])

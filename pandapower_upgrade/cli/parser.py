@@ -148,6 +148,8 @@ def _apply(commands: Any) -> None:
     parser = _add(commands, "apply", "apply", summary, "grid.json grid-plan.json --out built")
     parser.add_argument("net", metavar="NET", help=arguments.NET_HELP)
     parser.add_argument("plan", metavar="PLAN", help="the saved plan")
+    parser.add_argument("--until", type=int, metavar="YEAR", help="of a roadmap, build the measures up to this year")
+    parser.add_argument("--future", metavar="NAME", help="of a roadmap for several futures, the one that comes")
 
 
 def _demo(commands: Any) -> None:

@@ -10,11 +10,13 @@ import pandapower as pp
 
 from pandapower_upgrade.cli import common
 from pandapower_upgrade.cli.common import Exit, Options, say
+from pandapower_upgrade.errors import bad_argument
 from pandapower_upgrade.io.source import NOTES
+from pandapower_upgrade.tables import schema
 from pandapower_upgrade.workflows.questions import tradeoff_settings
 from pandapower_upgrade.workflows.settings import checked_settings
 
-METHOD = ("objective", "method", "relaxation", "segments")
+METHOD = ("objective", "method", "relaxation", "segments", "interest", "futures", "upgrade_again")
 SETTINGS = ("policy", *METHOD, "partial")
 
 
@@ -33,6 +35,8 @@ def add_options(net: pp.pandapowerNet, options: Options) -> None:
         pp.upgrade.create_options_from_file(net, path, **spelling)
     if options.budget is not None:
         pp.upgrade.create_budget(net, options.budget)
+    for year, upper in (options.yearly_budget or {}).items():
+        pp.upgrade.create_budget(net, upper, year=year)
 
 
 def run(options: Options) -> Exit:
@@ -44,6 +48,8 @@ def run(options: Options) -> Exit:
     net = copy.deepcopy(original)  # the upgraded net is written without what the files add
     common.add_cases(net, options)
     add_options(net, options)
+    if options.next_best_plans and schema.table(net, "upgrade_scenario").future.nunique() > 1:
+        raise bad_argument("--next-best-plans", "does not go with several futures", "Use --price-without")
     endings = ("report.html", "measures.xlsx", "measures.geojson", "plan.json", "upgraded.json")
     report, *paths = common.outputs(options, *endings)
     with common.executor(options) as executor:

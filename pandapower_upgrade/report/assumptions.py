@@ -18,7 +18,7 @@ from pandapower_upgrade.tables import elements, schema
 from pandapower_upgrade.tables.contingencies import LIMITS
 from pandapower_upgrade.tables.edits import describe
 from pandapower_upgrade.tables.inputs import read_inputs
-from pandapower_upgrade.tables.options import Options
+from pandapower_upgrade.tables.options import RENEWAL, Options
 from pandapower_upgrade.tables.work import laid_km
 
 MAX_OPTION_KINDS = 40
@@ -41,7 +41,7 @@ def assumptions(net: pandapowerNet, survey: Survey, notes: Iterable[str]) -> Htm
     rows.append(("Operation", f"Policy: {name}. {POLICIES.get(name, '')}"))
     rows.append(("Model", f"{MODEL} A limit holds to 0.000001 p.u., or that share of the rating."))
     if builds := survey.plan is not None and not survey.switching:
-        rows.append(("Constraints", _constraints(net)))
+        rows += [("Constraints", _constraints(net, bool(settings.pop("upgrade_again", False))))]
     rows += [
         (SETTINGS.get(key, key.replace("_", " ").capitalize()), _setting(key, value)) for key, value in settings.items()
     ]
@@ -55,7 +55,7 @@ def assumptions(net: pandapowerNet, survey: Survey, notes: Iterable[str]) -> Htm
 
 def _setting(key: str, value: Any) -> str:
     if isinstance(value, float):
-        return f"{100 * value:g} %" if key == "gap" else f"{value:g}"
+        return f"{100 * value:g} %" if key in ("gap", "interest") else f"{value:g}"
     return "none" if value is None else str(value)
 
 
@@ -68,7 +68,7 @@ def _grid(net: pandapowerNet) -> str:
 
 def _scenarios(survey: Survey) -> str:
     scenarios = survey.study.scenarios
-    names = scenarios.names
+    names = [scenarios.label(at, quote="") for at in range(len(scenarios))]
     text = f"{len(names):,}: " + (", ".join(names) if len(names) <= 12 else f"from {names[0]} to {names[-1]}")
     if varied := [f"{et}.{column}" for et, column in scenarios.profiles]:
         text += f". They set {', '.join(varied)}; all else stays as in the net."
@@ -96,17 +96,17 @@ def _outages(net: pandapowerNet) -> list[tuple[str, str]]:
     return rows or [("Outages", "None beyond those that the scenarios set")]
 
 
-def _constraints(net: pandapowerNet) -> str:
+def _constraints(net: pandapowerNet, again: bool) -> str:
     stored = schema.table(net, "upgrade_constraint")
     texts = [
-        f"investment at most {amount(row.upper)}"
+        f"investment at most {amount(row.upper)}" + ("" if pd.isna(row.year) else f" in {row.year:.0f}")
         if row.cost_coefficient == 1
         else row.name
         if isinstance(row.name, str)
         else f"constraint {row.Index}"
         for row in stored.itertuples()
     ]
-    return ", ".join(["At most one option per element", *([listing(texts)] if texts else [])])
+    return ", ".join(["At most one option per element" + " at a time" * again, *([listing(texts)] if texts else [])])
 
 
 def _prices(net: pandapowerNet, options: Options) -> Html:
@@ -115,7 +115,7 @@ def _prices(net: pandapowerNet, options: Options) -> Html:
         if edit.option not in seen:
             seen.add(edit.option)
             name, std_type = options.names[edit.option], edit.changes.get("std_type")
-            kind = describe(edit.changes) if name is None else name + (f": {std_type}" if std_type else "")
+            kind = describe(edit.changes) or RENEWAL if name is None else name + (f": {std_type}" if std_type else "")
             rows.append((edit.et, kind, options.cost[edit.option], laid_km(net, edit)))
     frame = pd.DataFrame(rows, columns=["et", "kind", "cost", "km"])
     groups = frame.groupby(["et", "kind"], sort=False).agg(

@@ -56,6 +56,14 @@ def _headline(plan: Plan, seen: Survey) -> str:
     measures = f"{counted(count, 'measure')} for {amount(plan.selected.cost.sum())}"
     if plan._works and seen.switching:
         return f"Make {counted(count, 'switching action')}" if count else "Nothing needs to be switched"
+    if plan._works and count and (roadmap := plan._roadmap) is not None:
+        year = roadmap.stages[0].year
+        now = plan.selected.cost[plan.selected.year == year]
+        first = f"Build {counted(len(now), 'measure')} for {amount(now.sum())}" if len(now) else "Build nothing"
+        later = (
+            "whichever future comes" if len(roadmap.stages.futures) > 1 else f"and {count - len(now) or 'none'} later"
+        )
+        return f"{first} in {year}, {later}"
     if plan._works:
         return f"Build {measures}" if count else "Nothing needs to be built"
     if plan.partial:
@@ -87,7 +95,10 @@ def _figures(plan: Plan, seen: Survey) -> dict[str, str]:
     elif minimises_losses(plan):
         figures["Losses"] = amount(plan.cost) + unit
     else:
-        figures["Cost of lines" if seen.switching else "Investment"] = amount(plan.investment_cost or 0)
+        name = "Cost of lines" if seen.switching else "Investment"
+        if plan._roadmap is not None:
+            name += ", expected present value" if len(plan._roadmap.stages.futures) > 1 else ", present value"
+        figures[name] = amount(plan.investment_cost or 0)
         figures |= {"Operation": amount(plan.operating_cost), "Total": amount(plan.cost)} if plan.operating_cost else {}
     if plan._proof() and (bound := plan.lower_bound) is not None:
         figures["Proven lower bound"] = amount(bound if bound == plan.cost else rounded_down(bound)) + unit

@@ -21,7 +21,7 @@ class Ways:
     """The shortest ways along the lines in one state. With `by_level`, they start anew behind each transformer."""
 
     def __init__(self, survey: Survey, state: State, *, by_level: bool = True) -> None:
-        circuit = survey.study.variants[0].circuit(state.selected)
+        circuit = survey.study.intact[0 if survey.study.schedule is None else -1].circuit(state.selected)
         branches, units, kv = circuit.branches, circuit.units, circuit.nodes.vn_kv
         length = np.full(len(branches.row), NO_LENGTH_KM)
         length[branches.et == "line"] = numbers(survey.net.line.length_km)[branches.row[branches.et == "line"]]

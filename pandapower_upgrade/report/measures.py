@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.results.summary import worst_of_each_limit
 from pandapower_upgrade.tables.catalogue import with_standard_types
 from pandapower_upgrade.tables.edits import Edit, describe, scratch_copy
-from pandapower_upgrade.tables.options import Options
+from pandapower_upgrade.tables.options import RENEWAL, Options
 from pandapower_upgrade.tables.work import in_words, laid_km, needs_words
 from pandapower_upgrade.workflows.origin import inputs_of
 
@@ -52,7 +53,7 @@ def write_measures(net: pandapowerNet, plan: Plan, path: PathLike, *, crs: str |
     if crs is not None and not is_geojson(path):
         raise bad_argument("crs", "is for GeoJSON only", "End the path in .geojson, or leave it out")
     inputs, selected = inputs_of(net, plan)
-    table = measure_table(net, in_order(plan, inputs.options), inputs.options, selected)
+    table = measure_table(net, in_order(plan, inputs.options), inputs.options)
     # The status stands in each row, so that a selection that does not work is never taken for a plan.
     table["status"] = "partial" if plan.partial else plan.status
     if is_geojson(path):
@@ -65,14 +66,17 @@ def _features(
     net: pandapowerNet, table: pd.DataFrame, options: Options, selected: np.ndarray
 ) -> tuple[pandapowerNet, list[tuple[str, int]], pd.DataFrame]:
     """The net as built, the elements that the measures change, and a row of the table for each."""
-    rows = pd.Index(table.option).get_indexer(options.index)
-    edits = sorted(options.edits_of(selected), key=lambda edit: rows[edit.option])
-    features = table.iloc[[rows[edit.option] for edit in edits]].reset_index(drop=True)
+    edits_of = defaultdict(list)
+    for edit in options.edits_of(selected):
+        edits_of[options.index[edit.option]].append(edit)
+    edits = [edit for option in table.option for edit in edits_of[option]]
+    features = table.loc[table.index.repeat([len(edits_of[option]) for option in table.option])].reset_index(drop=True)
     elements = [(edit.et, net[edit.et].index[edit.row] if edit.new is None else edit.new) for edit in edits]
     changes.build(built := with_standard_types(scratch_copy(net)), changes.changes_of(net, options, selected))
     features["et"], features["element"] = [et for et, _ in elements], [index for _, index in elements]
     features["element_name"] = [_name(built, *element) for element in elements]
-    features.loc[features.number.duplicated(), ["length_km", "cost"]] = np.nan  # so that a GIS sums them right
+    summed = features.columns.intersection(["length_km", "cost", "present_value"])
+    features.loc[features.number.duplicated(), summed] = np.nan  # so that a GIS sums them right
     return built, [(et, built[et].index.get_loc(index)) for et, index in elements], features
 
 
@@ -81,6 +85,8 @@ def _sheets(net: pandapowerNet, plan: Plan, table: pd.DataFrame) -> dict[str, pd
     result |= {name: getattr(plan, name) for name in ("cost", "lower_bound", "gap")} | plan.settings
     rows = [*result.items(), *(("note", note) for note in plan.notes)]
     sheets = {"measures": table, "result": pd.DataFrame(rows, columns=["item", "value"])}
+    if plan._roadmap is not None:
+        sheets["spending"] = plan._roadmap.spending(plan.selected)
     if len(plan.violations):
         sheets["violations"] = violation_table(net, plan.violations)
     return sheets
@@ -89,12 +95,15 @@ def _sheets(net: pandapowerNet, plan: Plan, table: pd.DataFrame) -> dict[str, pd
 def in_order(plan: Plan, options: Options) -> Plan:
     """With the measures that are among the options, in the order in which maps and tables number them."""
     shown = plan.selected[plan.selected.index.isin(options.index)]
-    return replace(plan, selected=shown.sort_values(["et", "element"], kind="stable"))
+    shown = shown.sort_values(["et", "element"], kind="stable")
+    if plan._roadmap is not None:
+        shown = shown.iloc[np.argsort(plan._roadmap.stage_of(shown), kind="stable")]
+    return replace(plan, selected=shown)
 
 
-def measure_table(net: pandapowerNet, plan: Plan, options: Options, selected: np.ndarray) -> pd.DataFrame:
+def measure_table(net: pandapowerNet, plan: Plan, options: Options) -> pd.DataFrame:
     edits: dict[Any, list[Edit]] = {option: [] for option in plan.selected.index}
-    for edit in (options.stated or options).edits_of(selected):
+    for edit in (options.stated or options).edits_of(np.asarray(options.index.isin(plan.selected.index))):
         edits[options.index[edit.option]].append(edit)
     rows = []
     for number, (option, measure) in enumerate(plan.selected.iterrows(), start=1):
@@ -109,7 +118,11 @@ def measure_table(net: pandapowerNet, plan: Plan, options: Options, selected: np
         what = (measure["name"], "; ".join(work), sum(lengths) if lengths else np.nan, measure.cost, measure.reason)
         rows.append((number, *element, *what, option, measure.changes))
     columns = "number et element element_name measure work length_km cost reason option changes"
-    return pd.DataFrame(rows, columns=columns.split())
+    table = pd.DataFrame(rows, columns=columns.split())
+    for name, after in (("present_value", "cost"), ("future", "number"), ("year", "number")):
+        if name in plan.selected:
+            table.insert(table.columns.get_loc(after) + 1, name, plan.selected[name].to_numpy())
+    return table
 
 
 def violation_table(net: pandapowerNet, violations: pd.DataFrame) -> pd.DataFrame:
@@ -141,4 +154,4 @@ def _work(net: pandapowerNet, edit: Edit) -> str:
         else:
             was = "" if pd.isna(old) else f" (was {old:.6g})" if isinstance(old, float) else f" (was {old})"
             parts.append(describe({column: new}) + was)
-    return ", ".join(parts) or describe(edit.changes)
+    return ", ".join(parts) or describe(edit.changes) or RENEWAL

@@ -18,6 +18,7 @@ from pandapower_upgrade.report.map.live import live_map
 from pandapower_upgrade.report.map.views import views_of
 from pandapower_upgrade.report.markup import Html, join
 from pandapower_upgrade.report.profiles import voltage_profiles
+from pandapower_upgrade.report.roadmap import spending
 from pandapower_upgrade.report.survey import survey
 from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.workflows.checking import CheckResult
@@ -55,7 +56,13 @@ def write_report(
         raise bad_argument("result", f"is a {type(result).__name__}", "Pass what plan or check returned")
     seen = survey(net, result, policy)
     decision = on_check(seen) if seen.plan is None else on_plan(seen.plan, seen)
-    parts = [sections.measures(seen), _violations(net, result), voltage_profiles(seen), sections.margins(seen)]
+    parts = [
+        spending(seen),
+        sections.measures(seen),
+        _violations(net, result),
+        voltage_profiles(seen),
+        sections.margins(seen),
+    ]
     if plan := seen.plan:
         parts.append(None if alternatives is None else sections.alternatives(plan, alternatives))
         parts.append(None if prices is None else sections.prices(plan, prices))

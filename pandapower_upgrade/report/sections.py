@@ -17,6 +17,7 @@ from pandapower_upgrade.report.markup import Html, join, on_map, picture, sectio
 from pandapower_upgrade.report.measures import measure_table, violation_table
 from pandapower_upgrade.report.survey import Side, State, Survey, element_label
 from pandapower_upgrade.results.plan import Plan
+from pandapower_upgrade.results.roadmap import dates
 from pandapower_upgrade.wording import amount, counted, rounded_down
 from pandapower_upgrade.workflows.origin import is_approximate, minimises_losses
 from pandapower_upgrade.workflows.questions import describe
@@ -42,25 +43,27 @@ def _two_lines(first: Any, second: Any) -> Html:
 def measures(survey: Survey) -> Html | None:
     if survey.plan is None or survey.after is None:
         return None
-    frame = measure_table(survey.net, survey.plan, survey.study.options, survey.after.selected)
-    header = ["No.", "Element", "Work", "Length (km)", "Cost", "Why it is needed"]
+    frame = measure_table(survey.net, survey.plan, survey.study.options)
+    header = ["No.", "Year", "Element", "Work", "Length (km)", "Cost", "Why it is needed"]
     rows = [
         [
             on_map(f"measure {row.number}", row.number),
+            date,
             _two_lines(f"{row.et}\xa0{row.element}", row.element_name),
             _two_lines(row.work, row.measure),
             "" if pd.isna(row.length_km) else f"{row.length_km:,.3f}",
             amount(row.cost),
             row.reason,
         ]
-        for row in frame.itertuples()
+        for row, date in zip(frame.itertuples(), dates(frame), strict=True)
     ]
     km = f"{frame.length_km.sum():,.3f}" if frame.length_km.notna().any() else ""
-    total, priced = ["", "Total", "", km, amount(frame.cost.sum()), ""], not survey.switching
-    kept = [True, True, True, priced, priced, frame.reason.any()]
+    total, priced = ["", "", "Total", "", km, amount(frame.cost.sum()), ""], not survey.switching
+    adds_up = priced and ("future" not in frame or frame.future.nunique() < 2)  # only one future comes
+    kept = [True, "year" in frame, True, True, priced, priced, frame.reason.any()]
     header, total, *rows = (list(compress(row, kept)) for row in (header, total, *rows))
-    shown = table(header, rows, ("No.", "Length (km)", "Cost"), total if priced else ())
-    totals = join(_totals(survey, frame), tag("h3", "Each measure")) if priced and len(frame) > MAX_UNSUMMED else None
+    shown = table(header, rows, ("No.", "Length (km)", "Cost"), total if adds_up else ())
+    totals = join(_totals(survey, frame), tag("h3", "Each measure")) if adds_up and len(frame) > MAX_UNSUMMED else None
     return section(survey.plan._selection_title(), totals, shown)
 
 
@@ -68,15 +71,15 @@ def measure_texts(survey: Survey) -> dict[int, list[str]]:
     """What the map tells of each measure, by its number: the element, the work, the cost and the reason."""
     if survey.plan is None or survey.after is None:
         return {}
-    frame = measure_table(survey.net, survey.plan, survey.study.options, survey.after.selected)
+    frame = measure_table(survey.net, survey.plan, survey.study.options)
     return {
         row.number: [
             element_label(row.et, row.element, row.element_name),
             row.work,
-            *([] if survey.switching else [f"Cost: {amount(row.cost)}"]),
+            *([] if survey.switching else [f"Cost: {amount(row.cost)}" + f" in {date}" * bool(date)]),
             *([row.reason] if row.reason else []),
         ]
-        for row in frame.itertuples()
+        for row, date in zip(frame.itertuples(), dates(frame), strict=True)
     }
 
 
@@ -254,6 +257,7 @@ def search(plan: Plan, survey: Survey) -> Html:
         "way to switch"
         if survey.switching
         else f"combination of the {counted(len(survey.study.options), 'option')} on offer"
+        + " and their years" * bool(plan._roadmap)
     )
     if plan.status == "infeasible":
         text = f"The search proved that no {choices} holds all limits."

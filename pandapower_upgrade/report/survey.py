@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -52,16 +53,18 @@ class Side:
 
 
 class State:
-    """One selection of options, operated in every scenario and outage."""
+    """One selection of options, operated in every scenario and outage, or only in those of one stage of a roadmap."""
 
-    def __init__(self, policy: Policy, selected: Bools) -> None:
+    def __init__(self, policy: Policy, selected: Bools, stage: int | None = None) -> None:
         study, buses, count = policy.study, policy.study.monitors.buses, len(policy.study.cases)
-        self.selected = selected
+        self.selected, self.stage, examined = selected, stage, study.cases
+        if (schedule := study.schedule) is not None and stage is not None:
+            examined = examined[schedule.timing.stage_of_scenario[study.case_table.scenario] == stage]
         self.upper, self.lower = Side(len(study.monitors), 1), Side(len(study.monitors), -1)
         self.cut_off = np.zeros(buses, dtype=bool)
-        self.solved, self.holds = np.zeros((2, count), dtype=bool)
+        self.solved, self.holds = np.ones((2, count), dtype=bool)
         self.highest_vm, self.lowest_vm, self.highest_loading = np.full((3, count), np.nan)
-        for cases, flow in policy.flows(selected, study.cases):
+        for cases, flow in policy.flows(selected, examined):
             lower, upper, needed = Limits.of(study, cases[0], selected)
             values = np.where(flow.solved, flow.values, np.nan)
             self.upper.take_in(values, upper, cases)
@@ -91,6 +94,7 @@ class Survey:
     after: State | None  # None if nothing is to be built
     policy: str
     given: pandapowerNet  # with our tables, and without the rows of options
+    stages: Sequence[State] = ()  # of a roadmap
 
     @property
     def net(self) -> pandapowerNet:
@@ -109,14 +113,23 @@ class Survey:
         after = "With the plan" if works else "With the partial plan" if self.plan.partial else "With the selection"
         return {"As it is": self.before, after: self.after}
 
-    def number_of(self, option: int) -> int:
-        """Of the measure, as maps and tables show it, for the position of a selected option."""
-        assert self.plan is not None
-        return int(self.plan.selected.index.get_loc(self.study.options.index[option])) + 1
+    def measures_in(self, state: State) -> dict[int, int]:
+        """For the position of each option that is in place, the number that maps and tables give its measure."""
+        there, schedule = state.selected, self.study.schedule
+        if self.plan is None or not there.any():
+            return {}
+        measures, is_built = self.plan.selected, np.ones(len(self.plan.selected), dtype=bool)
+        if schedule is not None and self.plan._roadmap is not None and state.stage is not None:
+            there = schedule.in_place(there)[state.stage]
+            is_built = schedule.leads_to[self.plan._roadmap.stage_of(measures), state.stage]
+        options = self.study.options.index.get_indexer(measures.index).tolist()
+        return {option: row + 1 for row, option in enumerate(options) if is_built[row] and there[option]}
 
     def case_name(self, case: int) -> str:
         outage = self.study.contingency_of(case)
-        return self.study.scenarios.names[self.study.scenario_of(case)] + (f", {outage.name} out" if outage else "")
+        return self.study.scenarios.label(self.study.scenario_of(case), quote="") + (
+            f", {outage.name} out" if outage else ""
+        )
 
     @cached_property
     def labels(self) -> list[str]:
@@ -145,9 +158,14 @@ def survey(net: pandapowerNet, result: Plan | CheckResult | None, policy: Any = 
     geometry.draw(study.net, added_rows(study.net, "bus"), added_rows(study.net, "line"))
     policy = "power_flow" if result.status == "bound" else policy or policy_of(result)
     operator = Policy(Plugins(policy), study)
+    if result._roadmap is not None and study.schedule is not None:
+        selected = result._roadmap.selection(study.schedule, result.selected)
     before, after = State(operator, study.nothing), State(operator, selected) if selected.any() else None
     _check_agreement(not result._works or (after or before).holds.all())
-    return Survey(study, in_order(result, inputs.options), before, after, operator.plugins.name, net)
+    stages = (
+        [State(operator, selected, n) for n in range(len(study.schedule.stages))] if study.schedule and after else []
+    )
+    return Survey(study, in_order(result, inputs.options), before, after, operator.plugins.name, net, stages)
 
 
 def _check_agreement(agrees: Any) -> None:

@@ -19,7 +19,7 @@ from pandapower_upgrade.tables.edits import view
 from pandapower_upgrade.tables.elements import suggestion
 from pandapower_upgrade.tables.options import tabulate
 from pandapower_upgrade.tables.schedule import Schedule
-from pandapower_upgrade.tables.stages import Stages
+from pandapower_upgrade.tables.stages import Stage, Stages
 from pandapower_upgrade.tables.years import given_year
 from pandapower_upgrade.wording import amount, counted
 
@@ -76,8 +76,13 @@ class Roadmap(NamedTuple):
     def stage_of(self, measures: pd.DataFrame) -> np.ndarray:
         """Of each row of `Plan.selected`."""
         number = {stage[:2]: n for n, stage in enumerate(self.stages)}
-        futures = [name if isinstance(name, str) else None for name in measures.get("future", [None] * len(measures))]
-        return np.array([number[key] for key in zip(measures.year.tolist(), futures, strict=True)], dtype=np.int64)
+        return np.array([number[key] for key in _when(measures)], dtype=np.int64)
+
+    def selection(self, schedule: Schedule, measures: pd.DataFrame) -> Bools:
+        """`Plan.selected` as the search sees it."""
+        built = np.zeros((len(self.stages), schedule.count), dtype=bool)
+        built[self.stage_of(measures), schedule.offered.index.get_indexer(measures.index)] = True
+        return schedule.following(built)
 
     def spending(self, measures: pd.DataFrame) -> pd.DataFrame:
         """A row for each stage: year, future, probability, measures, cost and present_value."""
@@ -110,6 +115,16 @@ class Roadmap(NamedTuple):
         cells["present value"] = spent.present_value.map(amount)
         title = f"Spending, and its value in {self.stages[0].year} at {100 * self.interest:g} % interest"
         return summary.Table(title, pd.DataFrame(cells), None, ("probability", "measures", "cost", "present value"))
+
+
+def _when(measures: pd.DataFrame) -> list[tuple[int, str | None]]:
+    futures = [name if isinstance(name, str) else None for name in measures.get("future", [None] * len(measures))]
+    return list(zip(measures.year.tolist(), futures, strict=True))
+
+
+def dates(measures: pd.DataFrame) -> list[str]:
+    """The year and the future of each measure, as text. Empty without years."""
+    return [str(Stage(*when)) for when in _when(measures)] if "year" in measures else [""] * len(measures)
 
 
 def roadmap_of(net: pandapowerNet, schedule: Schedule, selected: Bools) -> Roadmap:

@@ -58,12 +58,12 @@ class Scenarios:
         period = np.unique(codes, axis=1, return_inverse=True)[1].ravel() if codes else np.zeros(len(self), dtype=int)
         return [np.flatnonzero(period == number) for number in range(period.max() + 1)]
 
-    def label(self, scenario: int) -> str:
-        """Its name in quotes, with the year and the future unless the name has them."""
+    def label(self, scenario: int, quote: str = "'") -> str:
+        """Its name, with the year and the future unless the name has them."""
         name, year = str(self.names[scenario]), np.nan if self.years is None else self.years[scenario]
         future = None if self.futures is None else self.futures[scenario]
         dated = f" of {year:.0f}" * (not np.isnan(year) and f"{year:.0f}" not in name)
-        return f"'{name}'{dated}" + f" ({future})" * (future is not None and future not in name)
+        return f"{quote}{name}{quote}{dated}" + f" ({future})" * (future is not None and future not in name)
 
     def values(self, net: pandapowerNet, et: str, name: str) -> Floats:
         """A whole column, as rows × scenarios."""

@@ -56,6 +56,13 @@ class Schedule:
         retired = there[self.parent[1:]] & ~there[1:]
         return np.append(there, retired[:, self._retiring])
 
+    def following(self, built: np.ndarray) -> Bools:
+        """From what is built at each stage. A measure takes the place of those that it may follow."""
+        there = built.copy()
+        for stage, parent in list(enumerate(self.parent.tolist()))[1:]:
+            there[stage] |= there[parent] & ~(self.successors @ built[stage] > 0)
+        return self.selection(there)
+
     def at_once(self, chosen: Bools) -> Bools:
         """The selection that builds each of these options as early as it may."""
         return self.selection(chosen & ~self.too_early)

@@ -17,6 +17,7 @@ from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.tables.constraints import Constraints
 from pandapower_upgrade.tables.inputs import Inputs, read_inputs
 from pandapower_upgrade.tables.options import Offer, resolve, tabulate
+from pandapower_upgrade.tables.timing import staged
 from pandapower_upgrade.workflows.settings import APPROXIMATE
 
 
@@ -35,7 +36,7 @@ def is_approximate(plan: Plan) -> bool:
 
 
 def inputs_of(net: pandapowerNet, plan: Plan) -> tuple[Inputs, Bools]:
-    """The inputs, and which of their options the plan selects. Refuses a net that has changed since."""
+    """The inputs, and which of their options the plan selects, in any year. Refuses a net that has changed since."""
     if not isinstance(plan, Plan):
         raise bad_argument("plan", f"is a {type(plan).__name__}", "Pass what pp.upgrade.plan returned")
     plan._check_net(net)
@@ -45,8 +46,12 @@ def inputs_of(net: pandapowerNet, plan: Plan) -> tuple[Inputs, Bools]:
     inputs = read_inputs(net, catalogue_if_bare=True)
     selected = np.asarray(inputs.options.index.isin(plan.selected.index))
     offered, columns = tabulate(net, inputs.options.subset(selected)), ["et", "element", "changes"]
-    if sorted(offered[columns].itertuples()) != sorted(plan.selected[columns].itertuples()):
+    if sorted(offered[columns].itertuples()) != sorted(set(plan.selected[columns].itertuples())):
         raise bad_argument("net", "lacks the options that this plan chose from", "Create the same options again")
+    if (roadmap := plan._roadmap) is not None:
+        inputs = staged(net, inputs, **roadmap.settings)
+        if inputs.timing is None or [own[:2] for own in inputs.timing.stages] != [own[:2] for own in roadmap.stages]:
+            raise bad_argument("net", "has other years or futures than this plan", "Create the same scenarios again")
     return inputs, selected
 
 

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pandapower_upgrade.errors import bad_argument, listing
+from pandapower_upgrade.errors import Findings, UnsupportedError, bad_argument, listing
 from pandapower_upgrade.io.prices import create_options_from_catalogue
 from pandapower_upgrade.policies.curtailment import Curtailment
 from pandapower_upgrade.results.plan import Plan
+from pandapower_upgrade.results.roadmap import dates
 from pandapower_upgrade.tables import schema
 from pandapower_upgrade.tables.constraints import create_constraint
 from pandapower_upgrade.tables.edits import scratch_copy
@@ -44,6 +45,7 @@ def _settings_after(net: pandapowerNet, plan: Plan, given: dict[str, Any]) -> tu
     if not plan._works:
         raise bad_argument("plan", f"has the status {plan.status}", "Start from a plan that works")
     inherited = {name: plan.settings[name] for name in INHERITED if name in plan.settings}
+    inherited |= {} if plan._roadmap is None else plan._roadmap.settings
     policy = given.get("policy") or policy_of(plan)
     return inputs, checked_settings({"progress": False, **inherited, **given, "policy": policy})
 
@@ -63,12 +65,20 @@ def next_best_plans(net: pandapowerNet, plan: Plan, count: int = 3, **settings: 
     if not isinstance(count, Integral) or count < 1:
         raise bad_argument("count", "must be a whole number of at least 1", "Say how many plans you want")
     _, settings = _settings_after(net, plan, settings)
+    _refuse_futures(plan)
     own, found = _copy_with_options(net), [plan]
-    while len(found) <= count and found[-1]._works and len(options := found[-1].selected.index):
+    while len(found) <= count and found[-1]._works and len(options := found[-1].selected.index.unique()):
         create_constraint(own, dict.fromkeys(options, 1), len(options) - 1, f"not all of plan {len(found)}")
         found.append(_plan_again(own, plan, "that lacks a measure of each earlier plan", settings))
     working = sorted((other for other in found[1:] if other._works), key=lambda other: other.cost or 0.0)
     return working + [other for other in found[1:] if other.status == "unknown"]
+
+
+def _refuse_futures(plan: Plan) -> None:
+    if plan._roadmap is not None and len(plan._roadmap.stages.futures) > 1:
+        findings, problem = Findings(), "next-best plans for several futures are not modelled"
+        findings.add("argument plan", None, problem, "Use price_without on the measures of the first year")
+        findings.raise_any(UnsupportedError)
 
 
 def price_without(
@@ -86,7 +96,9 @@ def price_without(
     `settings` are as for `next_best_plans`.
     """
     inputs, settings = _settings_after(net, plan, settings)
-    wanted = list(plan.selected.index if options is None else options if isinstance(options, Iterable) else [options])
+    wanted = list(
+        plan.selected.index.unique() if options is None else options if isinstance(options, Iterable) else [options]
+    )
     if unknown := [option for option in wanted if option not in inputs.options.index]:
         raise bad_argument("options", f"{listing(unknown)}: no such option", "Use indices of plan.selected")
     rows = []
@@ -140,11 +152,12 @@ def tradeoff_settings(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def describe(measures: pd.DataFrame) -> str:
-    return "; ".join(f"{row.et} {row.element}: {row.changes}" for row in measures.itertuples())
+    texts = [f"{row.et} {row.element}: {row.changes}" for row in measures.itertuples()]
+    return "; ".join(f"{text} in {date}" if date else text for text, date in zip(texts, dates(measures), strict=True))
 
 
 def _on_same_elements(inputs: Inputs, option: int) -> list[int]:
     options = inputs.options
     edits = [edit for edit in options.edits if options.index[edit.option] == option]
-    rivals = [position for edit in edits for position in options.sites[edit.et, edit.row]]
-    return options.index[np.unique(options.option_of_edit[rivals])].tolist()
+    rivals = [position for edit in edits for position in options.sites.get((edit.et, edit.row), ())]
+    return sorted({option, *options.index[options.option_of_edit[rivals]].tolist()})

@@ -84,22 +84,28 @@ def _conducts(net: pandapowerNet, et: str) -> Bools:
 
 
 def views_of(survey: Survey) -> list[View]:
-    places = layout(survey.net)
-    return [view_of(survey, title, state, places) for title, state in survey.states.items()]
+    places, states = layout(survey.net), survey.states
+    if survey.stages and (schedule := survey.study.schedule) is not None:
+        states = {"As it is": survey.before} | dict(zip(map(str, schedule.stages), survey.stages, strict=True))
+    return [view_of(survey, title, state, places) for title, state in states.items()]
 
 
 def view_of(survey: Survey, title: str, state: State, places: Layout) -> View:
     """The grid with the state's options built, the limits that break, and the measures."""
-    options, net = survey.study.options, scratch_copy(survey.net)
-    apply_edits(net, edits := options.edits_of(state.selected))
+    number_of, net = survey.measures_in(state), scratch_copy(survey.net)
+    apply_edits(net, edits := [edit for edit in survey.study.options.edits if edit.option in number_of])
     view = View(title, net, places, hidden := _absent(net, edits))
     _mark_limits(view, survey, state)
     edits = [edit for edit in edits if (edit.et, edit.row) not in hidden]
-    for edit in edits:
-        _mark_measure(view, edit, "switched" if survey.switching else "upgraded")
-    for edit in edits if survey.plan is not None else ():
+    schedule = survey.study.schedule
+    is_new = None if schedule is None or state.stage is None else schedule.built(state.selected)[state.stage]
+    for edit in sorted(edits, key=lambda edit: is_new is None or is_new[edit.option]):
+        if is_new is not None and not is_new[edit.option]:
+            view.highlight("from an earlier year", style.INK, [(edit.et, edit.row)])
+            continue
+        _mark_measure(view, edit, "switched" if survey.switching else "upgraded" if edit.values else "renewed")
         if len(view.path((edit.et, edit.row))):
-            view.measures.setdefault(survey.number_of(edit.option), []).append((edit.et, edit.row))
+            view.measures.setdefault(number_of[edit.option], []).append((edit.et, edit.row))
     if unsolved := int((~state.solved).sum()):  # these leave no marks, and must not look sound
         view.remark = f"No operating point in {counted(unsolved, 'scenario')}"
     return view
