@@ -22,6 +22,7 @@ _PUBLIC = {
         "create_together",
     ],
     "tables.scenarios": ["create_scenario", "create_scenarios"],
+    "tables.growth": ["grow_scenarios"],
     "tables.contingencies": ["create_contingencies"],
     "tables.devices": ["create_converter", "create_der", "create_statcom", "create_svc"],
     "io.matpower": ["read_matpower"],

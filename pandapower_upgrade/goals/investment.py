@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pandapower_upgrade.arrays import Bools, Ints
+from pandapower_upgrade.arrays import Bools, Ints, take
 from pandapower_upgrade.goals.on_grid import REFUTED, GridGoal
 from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.policies.verdict import CONVERGENCE, Verdict, describe
@@ -36,7 +36,8 @@ class Investment(GridGoal):
             if (verdict.ok or verdict.undecided) and len(verdict.scenarios) < count:
                 verdict = self.policy.judge(selected)
             if not verdict.ok:
-                self._activate(verdict.violations.worst_by_limit().scenario)
+                for own in self._by_stage(verdict):
+                    self._activate(own.violations.worst_by_limit().scenario)
                 self.last_failure = selected, verdict
             self._verdicts = dict([*list(self._verdicts.items())[1 - REMEMBERED :], (known, verdict)])
         return self._verdicts[known]
@@ -96,12 +97,24 @@ class Investment(GridGoal):
             return True
         known, verdict = self._best_verdict or (None, None)
         verdict = verdict if verdict is not None and known == key(plan) else self.judge(plan)
-        if not self.agrees(found := self.policy.confirm(plan, verdict.most_stressed())):
+        stressed = np.concatenate([own.most_stressed() for own in self._by_stage(verdict)])
+        if not self.agrees(found := self.policy.confirm(plan, stressed)):
             self._refuted.add(key(plan))
             if _lacks_only_points(found):
                 self._doubts[key(plan)] = found
             self.reject(plan)
         return found.ok
+
+    def _by_stage(self, verdict: Verdict) -> list[Verdict]:
+        """Each stage of a roadmap has a grid of its own, and so its own worst cases."""
+        if self.schedule is None:
+            return [verdict]
+        stage_of, found = self.schedule.timing.stage_of_scenario[self.study.case_table.scenario], verdict.violations
+        return [
+            Verdict(take(found, stage_of[found.scenario] == stage), verdict.scenarios[run], verdict.stress[:, run])
+            for stage in range(len(self.schedule.stages))
+            if (run := stage_of[verdict.scenarios] == stage).any()
+        ]
 
     def _accept(self, plan: Bools) -> None:
         self._best_verdict = key(plan), self.judge(plan)

@@ -34,9 +34,10 @@ from pandapower_upgrade.tables.measures import COPPER, KINDS, kinds_of, names_in
 from pandapower_upgrade.tables.measures.rewiring import check_routes_offered
 from pandapower_upgrade.tables.measures.site import read_routes
 from pandapower_upgrade.tables.options import COST_RULE, Offer
+from pandapower_upgrade.tables.years import LAST_YEAR, YEAR_RULE
 
 MAX_CATALOGUE_ROWS, MAX_BYTES = 5_000, 50 * 10**6
-OPTION_COLUMNS = ("et", "element", "cost", "name", "group")
+OPTION_COLUMNS = ("et", "element", "cost", "name", "group", "earliest_year")
 _SYNONYMS = {"table": "et", "element_type": "et", "standard_type": "std_type", "description": "name"}
 _MONEY = re.compile(
     rf"(?:cost|price)s?(?:_(?P<times>[kmt])?_?(?:{CURRENCY}))?(?:_per_(?P<per>km|m|mva|kva))?(?:_(?P<after>[kmt])?_?(?:{CURRENCY}))?"
@@ -231,7 +232,8 @@ def create_options_from_file(
     """Offer an option for each row of a file.
 
     The columns are `et`, `element` (a name or an index), `cost`, and the columns of pandapower's table that the option
-    sets, in its units. `name` is optional. Rows with the same `group` are built together, and their costs add up.
+    sets, in its units. `name` and `earliest_year` are optional.
+    Rows with the same `group` are built together, and their costs add up.
 
     Args:
         net: The pandapower net.
@@ -265,7 +267,13 @@ def create_options_from_file(
     if not groups:
         raise bad_file(records.where, "holds no option", "Fill in the table")
     merged = [
-        Offer(group[0].name, sum(o.cost for o in group), [o.edits[0] for o in group]) for group in groups.values()
+        Offer(
+            group[0].name,
+            sum(o.cost for o in group),
+            [o.edits[0] for o in group],
+            earliest_year=np.fmax.reduce([o.earliest_year for o in group]),
+        )
+        for group in groups.values()
     ]
     return store_with_types(net, stocked, merged)
 
@@ -276,6 +284,8 @@ def _offer(net: pandapowerNet, elements: Elements, records: _Records, row: int, 
         return None
     if not 0 <= record["cost"] < 1e300:
         records.findings.add(row, records.headers["cost"], None, COST_RULE, "Correct the price")
+    if "earliest_year" in record and record["earliest_year"] not in range(LAST_YEAR + 1):
+        records.findings.add(row, records.headers["earliest_year"], None, YEAR_RULE, "Correct it")
     et, changes = record["et"], {name: value for name, value in record.items() if name not in OPTION_COLUMNS}
     element = records.attempt(row, "element", elements.find, record["element"], et)
     if "std_type" in changes:
@@ -291,4 +301,9 @@ def _offer(net: pandapowerNet, elements: Elements, records: _Records, row: int, 
     check_changes(net, et, changes, found := Findings())
     for finding in found:
         records.findings.add(row, records.headers.get(finding.column or ""), None, finding.problem, finding.remedy)
-    return Offer(record.get("name", record.get("group")), record["cost"], [(et, element, changes)])
+    return Offer(
+        record.get("name", record.get("group")),
+        record["cost"],
+        [(et, element, changes)],
+        earliest_year=record.get("earliest_year", np.nan),
+    )

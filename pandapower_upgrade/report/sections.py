@@ -18,6 +18,7 @@ from pandapower_upgrade.report.measures import measure_table, violation_table
 from pandapower_upgrade.report.survey import Side, State, Survey, element_label
 from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.results.roadmap import dates
+from pandapower_upgrade.results.summary import scenario_labels
 from pandapower_upgrade.wording import amount, counted, rounded_down
 from pandapower_upgrade.workflows.origin import is_approximate, minimises_losses
 from pandapower_upgrade.workflows.questions import describe
@@ -101,14 +102,14 @@ def violations(net: pandapowerNet, found: pd.DataFrame, title: str, remark: str)
         return None
     worst = violation_table(net, found)
     shown, rows = worst.groupby("kind", observed=True).head(MAX_VIOLATIONS), []
-    for row in shown.itertuples():
+    for row, scenario in zip(shown.itertuples(), scenario_labels(shown), strict=True):
         form = "{:.1f} %" if row.kind == "max_loading_percent" else "{:.4f} p.u."
         values = ["" if pd.isna(row.value) else form.format(number) for number in (row.value, row.limit)]
         element = "the whole grid"
         if pd.notna(row.et):
             element = on_map(f"{row.et} {row.element}", element_label(row.et, row.element, row.element_name))
         outage = getattr(row, "contingency", None)
-        case = row.scenario if pd.isna(outage) else f"{row.scenario}, {outage} out"
+        case = scenario if pd.isna(outage) else f"{scenario}, {outage} out"
         rows.append([KINDS.get(row.kind, row.kind), element, *values, case])
     if len(shown) < len(worst):
         remark += f" Of {len(worst):,} limits, the worst {MAX_VIOLATIONS} of each kind are listed."

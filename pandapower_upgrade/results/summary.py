@@ -9,6 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from pandapower_upgrade.io.writing import printable
+from pandapower_upgrade.tables.years import scenario_label
 from pandapower_upgrade.wording import amount as amount
 from pandapower_upgrade.wording import counted as counted
 from pandapower_upgrade.wording import rounded_down as rounded_down
@@ -48,6 +49,12 @@ def worst_of_each_limit(violations: pd.DataFrame) -> pd.DataFrame:
     return ranked.drop_duplicates(["et", "element", "kind"]).drop(columns="excess")
 
 
+def scenario_labels(violations: pd.DataFrame) -> list[str]:
+    """Each row's scenario, with its year and its future."""
+    when = violations.reindex(columns=["scenario", "year", "future"])
+    return [scenario_label(*row, quote="") for row in when.itertuples(index=False)]
+
+
 def worst_violations(violations: pd.DataFrame, title: str = "The worst case of each limit") -> Table:
     worst = worst_of_each_limit(violations)
     rows = [
@@ -55,9 +62,9 @@ def worst_violations(violations: pd.DataFrame, title: str = "The worst case of e
             "the net" if pd.isna(row.et) else f"{row.et} {row.element}",
             row.kind,
             *("" if pd.isna(row.value) else f"{number:.5g}" for number in (row.value, row.limit)),
-            row.scenario,
+            scenario,
         )
-        for row in worst.itertuples()
+        for row, scenario in zip(worst.itertuples(), scenario_labels(worst), strict=True)
     ]
     cells = pd.DataFrame(rows, columns=["element", "kind", "value", "limit", "scenario"])
     if "contingency" in worst and worst.contingency.notna().any():

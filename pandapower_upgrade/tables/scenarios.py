@@ -20,7 +20,7 @@ from pandapower_upgrade.arrays import Floats, Ints
 from pandapower_upgrade.errors import Findings, bad_argument, listing
 from pandapower_upgrade.tables import elements, keys, schema
 from pandapower_upgrade.tables.edits import set_cells
-from pandapower_upgrade.tables.years import as_futures, given_futures, given_years, stored_years
+from pandapower_upgrade.tables.years import as_futures, given_futures, given_years, scenario_label, stored_years
 
 MAX_PROFILE_COLUMNS = 1000  # per stored table; SQLite takes 2,000
 AS_IT_STANDS = "as it stands"
@@ -59,11 +59,8 @@ class Scenarios:
         return [np.flatnonzero(period == number) for number in range(period.max() + 1)]
 
     def label(self, scenario: int, quote: str = "'") -> str:
-        """Its name, with the year and the future unless the name has them."""
-        name, year = str(self.names[scenario]), np.nan if self.years is None else self.years[scenario]
-        future = None if self.futures is None else self.futures[scenario]
-        dated = f" of {year:.0f}" * (not np.isnan(year) and f"{year:.0f}" not in name)
-        return f"{quote}{name}{quote}{dated}" + f" ({future})" * (future is not None and future not in name)
+        year, future = (None if values is None else values[scenario] for values in (self.years, self.futures))
+        return scenario_label(self.names[scenario], year, future, quote)
 
     def values(self, net: pandapowerNet, et: str, name: str) -> Floats:
         """A whole column, as rows × scenarios."""

@@ -66,6 +66,12 @@ def as_futures(values: Any) -> np.ndarray:
     return np.array([*names, None], dtype=object)[codes]
 
 
+def scenario_label(name: str, year: Any, future: Any, quote: str) -> str:
+    """With the year and the future, unless the name has them."""
+    dated = "" if pd.isna(year) or f"{year:.0f}" in name else f" of {year:.0f}"
+    return f"{quote}{name}{quote}{dated}" + ("" if pd.isna(future) or future in name.split() else f" ({future})")
+
+
 def _for_each(name: str, value: Any, labels: pd.Index, findings: Findings) -> Any:
     if not pd.api.types.is_list_like(value):
         return np.full(len(labels), np.nan) if value is None else [value] * len(labels)

@@ -15,6 +15,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 from scipy import sparse
 
+from pandapower_upgrade.tables import schema
 from pandapower_upgrade.tables.inputs import read_inputs
 from pandapower_upgrade.tables.keys import KEY
 
@@ -24,11 +25,13 @@ KEYED = tuple(
     f"upgrade_{name}"
     for name in ("option", "edit", "constraint", "coefficient", "contingency", "scenario", "setting", "profile_")
 )
+DATES = (("upgrade_option", "earliest_year"), ("upgrade_option", "renew_by"), ("upgrade_constraint", "year"))
 
 
 def net_digest(net: pandapowerNet) -> str:
     inputs = read_inputs(net)
-    return digest([{name: item for name, item in net.items() if not name.startswith(RESULTS + KEYED)}, inputs])
+    dates = [schema.numbers(schema.table(net, name)[column]) for name, column in DATES]
+    return digest([{name: item for name, item in net.items() if not name.startswith(RESULTS + KEYED)}, inputs, dates])
 
 
 def digest(value: Any) -> str:

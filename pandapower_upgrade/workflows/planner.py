@@ -118,11 +118,12 @@ def plan_with(net: pandapowerNet, settings: Settings, tuning: Tuning, clock: Pro
         goal = Investment(policy)
         strategy = functools.partial(strategies.least_investment, goal, settings.method, settings.relaxation)
         result = solve(goal, strategy, tuning, partial=settings.partial).plan
-    if result._roadmap is not None:
-        result = replace(result, _roadmap=result._roadmap.with_fingerprints(net))
     clock.finish()
     net["res_upgrade_option"] = option_results(net, inputs.options, result)
     recorded = {"policy": plugins.name} | {name: getattr(settings, name) for name in RECORDED}
+    if (roadmap := result._roadmap) is not None:
+        result = replace(result, _roadmap=roadmap.with_fingerprints(net))
+        recorded |= {"interest": roadmap.interest, "upgrade_again": roadmap.upgrade_again}
     return replace(result, settings=recorded, goal=settings.objective)
 
 

@@ -43,5 +43,5 @@ def test_the_command_line_takes_years(tmp_path, monkeypatch, capsys):
     for text in ("Spending by year", "2040 (fast)", "at most 120 in 2040", "renewed like for like", "64.71"):
         assert text in page
     assert pp.from_json("out/grid-upgraded.json").line.parallel.tolist() == [1, 2]
-    assert main("apply out/grid-upgraded.json out/grid-plan.json --future fast -o built".split()) == 0
+    assert main(["apply", "out/grid-upgraded.json", "out/grid-plan.json", "--future", "fast", "-o", "built"]) == 0
     assert pp.from_json("built/grid-upgraded-upgraded.json").line.parallel.tolist() == [2, 2]

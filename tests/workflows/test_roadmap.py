@@ -146,7 +146,10 @@ def test_apply_asks_which_future_comes(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        ('"interest": 0.1,\n  "upgrade_again": false,\n  "stages"', '"interest": 0.2, "upgrade_again": false, "stages"'),
+        (
+            '"interest": 0.1,\n  "upgrade_again": false,\n  "stages"',
+            '"interest": 0.2, "upgrade_again": false, "stages"',
+        ),
         ('"probability": 1.0', '"probability": "1"'),
         ('"year": 2050', '"year": 2020'),
         ('"year": 2040,\n   "present_value"', '"year": 2041, "present_value"'),
@@ -221,7 +224,13 @@ def test_growth_multiplies_what_each_scenario_sets():
     upgrade.create_contingencies(net, "line", allow_islanding=True)
     upgrade.grow_scenarios(net, {2030: {}, (2040, "fast"): {("load", "heat pump"): 3, "load": 8}})
     scenarios = net.upgrade_scenario[["name", "weight", "year"]].to_numpy().tolist()
-    assert scenarios == [["dated", 1, 2030], ["set", 2, 2030], ["series", 1, 2030], ["set", 2, 2040], ["series", 1, 2040]]
+    assert scenarios == [
+        ["dated", 1, 2030],
+        ["set", 2, 2030],
+        ["series", 1, 2030],
+        ["set", 2, 2040],
+        ["series", 1, 2040],
+    ]
     found = upgrade.check(net).violations
     found = found[found.contingency.isna() & (found.year == 2040)].sort_values("value")
     assert list(zip(found.scenario, found.element, strict=True)) == [("set", 0), ("series", 0), ("series", 1)]
