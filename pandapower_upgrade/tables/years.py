@@ -18,7 +18,7 @@ LAST_YEAR = 9999
 
 def _as_years(values: Any) -> tuple[Floats, np.ndarray]:
     """NaN for none, and which values are no years."""
-    given = pd.Series(values, dtype=getattr(values, "dtype", object))
+    given = pd.Series(values, dtype=getattr(values, "dtype", object)).infer_objects()
     if given.dtype.kind in "mMb":
         return np.full(len(given), np.nan), np.ones(len(given), dtype=bool)
     years = schema.numbers(given)

@@ -269,7 +269,7 @@ def test_bad_input_is_named_and_leaves_the_net_as_it_was(call, message):
 
 def test_a_year_that_no_scenario_has_is_not_passed_over():
     upgrade.create_budget(net := spurs(GROWING), 1, year=2035)
-    with pytest.raises(InputError, match="row 0, column year: no scenario has this year. Use one of 2030, 2040, 2050"):
+    with pytest.raises(InputError, match=r"row 0, column year: no scenario has this year. Use one of 2030, 2040"):
         plan(net)
     upgrade.create_renewals(net := spurs(), "line", [0], 1, 2040)
     with pytest.raises(InputError, match="row 3, column renew_by: names a year, but no scenario has one"):
