@@ -89,6 +89,10 @@ def tabulate(study: Study, violations: Violations) -> pd.DataFrame:
         "value": value * unit,
         "limit": limit * unit,
     }
+    if study.scenarios.years is not None:
+        columns["year"] = pd.array(study.scenarios.years[scenario], dtype="Int64")
+    if study.scenarios.futures is not None:
+        columns["future"] = pd.Categorical(study.scenarios.futures[scenario])
     frame = pd.DataFrame(columns, copy=False)
     if study.contingencies:
         codes, names = pd.factorize(
@@ -100,7 +104,7 @@ def tabulate(study: Study, violations: Violations) -> pd.DataFrame:
 
 def case_name(study: Study, case: int) -> str:
     outage = study.contingency_of(case)
-    return f"'{study.scenarios.names[study.scenario_of(case)]}'" + (f" with {outage.name} out" if outage else "")
+    return study.scenarios.label(study.scenario_of(case)) + (f" with {outage.name} out" if outage else "")
 
 
 def describe(study: Study, violations: Violations, position: int = 0) -> str:
