@@ -21,12 +21,12 @@ def _record(ints: str, floats: str, complexes: str = "") -> np.dtype:
 # Most fields are those of `Taps`, `Shunts` and `Inverters`. A controller's rows lie together, and end before `stop`.
 # Of several rows for one element, the one at `shared` holds what the net's table would hold.
 STEPPER = _record(
-    "controller stop shared row kind pivot near far inverse",  # `near` is the pivot at the tap
+    "controller stop shared row watched kind pivot near far inverse",  # `near` is the pivot at the tap
     "lower upper set_point gain raises least most low_end high_end start remembered given neutral",
     "step ratio y_near y_out y_in",
 )
 INVERTER = _record(
-    "controller stop shared row pivot model curve area_by_p area_by_vm strict q_first",
+    "controller stop shared row watched pivot model curve area_by_p area_by_vm strict q_first",
     "sn_mva value max_s_mva damping max_p_error max_q_error",
 )
 DISCRETE, CONTINUOUS, SHUNT = range(3)

@@ -60,6 +60,10 @@ class LawsOf:
         for name in set(kind.names or ()).intersection(table._fields) if len(rows) else ():
             records[name] = getattr(table, name)[rows]
         records["row"], records["pivot"] = rows, self.pivot[table.node[rows]]
+        if len(rows):
+            sites = list(self.controls.inverted if kind is INVERTER else self.controls.stepped)
+            name = "q_mvar" if kind is INVERTER else "tap_pos" if isinstance(table, Taps) else "step"
+            records["watched"] = [self.controls.watched[(*sites[k], name)] for k in table.element[rows].tolist()]
         return records
 
     def _taps(self, table: Taps, rows: Ints) -> Any:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pandapower_upgrade.grid.regulators.controls import controls_of
+from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.kernels import control_laws as law
 from pandapower_upgrade.kernels import newton
 from pandapower_upgrade.kernels.control_laws import Laws, State
@@ -83,9 +84,22 @@ class ControlledFlow(PowerFlow):
         level, position = state.course[law.LEVEL], state.steppers[laws.steppers["shared"], law.POSITION]
         flow = self._measure(setup, voltage, level > 0)
         self._measure_tapped(setup, laws, state, voltage, flow.values)
-        if (hunts := level == law.HUNTING).any():
-            flow = flow._replace(hunting=np.where(hunts, state.course[law.MOVER], -1))
+        hunting = np.where(hunts, state.course[law.MOVER], -1) if (hunts := level == law.HUNTING).any() else None
+        flow = flow._replace(hunting=hunting, acted=self._acted(setup, laws, state, position, flow.solved))
         return Settled(flow, voltage, laws, position, state.inverters, state.course[law.MOST_ROUNDS])
+
+    def _acted(self, setup: _Setup, laws: Laws, state: State, position: Floats, solved: Bools) -> Floats:
+        """Q is as in the element's results: scaled, and 0 without supply."""
+        controls, rows = controls_of(self.study), laws.inverters
+        acted = np.full((len(controls.watched) + 1, len(solved)), np.nan)
+        acted[laws.steppers["watched"]], acted[-1] = position, state.course[law.MOST_ROUNDS]
+        if len(rows):
+            scale = ~setup.dead[rows["pivot"]] / controls.inverters.to_demand[rows["row"]]
+            q_mvar = state.inverters[:, law.Q] * state.inverters[:, law.FACTOR] * scale[:, None]
+            acted[rows["watched"]] = q_mvar[rows["shared"]]
+        if not solved.all():
+            acted[:, ~solved] = np.nan
+        return acted
 
     def _start(self, laws: Laws, cases: Ints, stress: float, start: Floats | None) -> State:
         rows, count, controls = laws.steppers, len(cases), controls_of(self.study)
@@ -177,7 +191,15 @@ def _aligned(size: int) -> Floats:
 class ControlledFlows(SwitchedFlows):
     kind = ControlledFlow
 
+    def of(self, scenario: int) -> ControlledFlow:
+        return cast(ControlledFlow, super().of(scenario))
+
     def settle(self, selected: Bools, cases: Ints, start: Floats | None = None) -> Settled:
-        flow = self.of(cases[0])
-        assert isinstance(flow, ControlledFlow)
-        return flow.settle(selected, cases, start=start)
+        return self.of(cases[0]).settle(selected, cases, start=start)
+
+
+def flows_of(study: Study) -> ControlledFlows:
+    """Set up once for each study."""
+    if "_controlled_flows" not in vars(study):
+        vars(study)["_controlled_flows"] = ControlledFlows(study)
+    return vars(study)["_controlled_flows"]

@@ -27,6 +27,7 @@ class Flow(NamedTuple):
     solved: Bools
     undecided: Bools | None = None  # not solved, but not shown to be unsolvable either
     hunting: Ints | None = None  # position of a controller that does not come to rest, or -1
+    acted: Floats | None = None  # the value of each of `Controls.watched`, and last the rounds that it took
 
 
 class _Setup(NamedTuple):

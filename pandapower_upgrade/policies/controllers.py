@@ -9,22 +9,24 @@ import pandapower as pp
 from pandapower import control
 from pandapower.control.controller.DERController import QModels
 
+from pandapower_upgrade.arrays import Bools
 from pandapower_upgrade.grid.circuit import TOLERANCE
 from pandapower_upgrade.grid.devices.power_flow import run_power_flow
 from pandapower_upgrade.grid.devices.results import device_excess
 from pandapower_upgrade.grid.regulators.controls import Controls, controls_of
+from pandapower_upgrade.grid.regulators.curves import NO_CURVE
 from pandapower_upgrade.grid.regulators.reading import number
 from pandapower_upgrade.grid.study import Study
-from pandapower_upgrade.operation.controlled_flow import ControlledFlows
+from pandapower_upgrade.operation.controlled_flow import flows_of
 from pandapower_upgrade.policies import power_flow
+from pandapower_upgrade.policies.control_loop import run_loop
 from pandapower_upgrade.policies.freedom import Free
 from pandapower_upgrade.policies.hookspecs import hookimpl
-from pandapower_upgrade.tables.controllers import CONTROLLER, copied
+from pandapower_upgrade.tables.controllers import CONTROLLER
+from pandapower_upgrade.tables.edits import set_cells
 from pandapower_upgrade.tables.inverters import CosPhiOfP, QOfU
 from pandapower_upgrade.tables.schema import column
 
-# What a time series leaves behind in a controller, and would write over the scenario.
-_MEMORY = ("p_series_mw", "q_series_mvar", "target_p_mw", "target_q_mvar")
 _BLIND_TO_VOLTAGE = (
     QModels.QModelCosphiP,
     QModels.QModelCosphiPQ,
@@ -35,28 +37,39 @@ _BLIND_TO_VOLTAGE = (
 _models_devices = True
 
 
-def _active(net: pp.pandapowerNet) -> list[Any]:
-    return net.controller.object[net.controller.in_service.astype(bool)].tolist()
-
-
 @hookimpl
-def upgrade_operate(net: pp.pandapowerNet, study: Study) -> bool:
-    """Controllers end elsewhere from another start, so each scenario gets fresh ones."""
-    net.controller["object"] = [copied(controller) for controller in net.controller.object]
-    net.controller["initial_run"] = True  # after a time series, a ConstControl would not ask for any power flow
-    for controller in _active(net):
-        for name in _MEMORY:
-            vars(controller).pop(name, None)
-        if isinstance(controller, control.ConstControl):
-            controller.values = None
-    if not power_flow.uses_devices(study):
-        pp.runpp(net, run_control=True, max_iter=controls_of(study).max_rounds)
-        return True
-    control.run_control(net, run=_run_with_devices, max_iter=controls_of(study).max_rounds)
-    return device_excess(net) <= TOLERANCE
+def upgrade_operate(net: pp.pandapowerNet, study: Study, case: int, selected: Bools) -> bool:
+    controls = controls_of(study)
+    if power_flow.uses_devices(study):
+        run_loop(net, controls, _run_with_devices)
+        return device_excess(net) <= TOLERANCE
+    if controls.compiled and controls.inverted:
+        _start_at_rest(net, study, case, selected)
+    run_loop(net, controls, pp.runpp)
+    return True
 
 
-def _run_with_devices(net: pp.pandapowerNet, **_: Any) -> None:
+def _start_at_rest(net: pp.pandapowerNet, study: Study, case: int, selected: Bools) -> None:
+    """Where inverters alone act, and none is limited, their way does not matter: pandapower starts where ours ended.
+
+    It still tests each controller, and goes on if one is not at rest. That saves some twenty power flows.
+    """
+    flows = flows_of(study)
+    laws = flows.of(case).laws(selected, case)
+    rows = laws.inverters
+    limited = (rows["area_by_p"] != NO_CURVE) | (rows["area_by_vm"] != NO_CURVE) | np.isfinite(rows["max_s_mva"])
+    if len(laws.steppers) or len(laws.acts) > 1 or limited.any() or (rows["shared"] != np.arange(len(rows))).any():
+        return
+    settled, cells = flows.settle(selected, np.array([case])), list(controls_of(study).watched)
+    if not settled.flow.solved[0] or study.contingency_of(case):  # switching may follow an outage
+        return
+    ets, at = (np.array([cells[k][part] for k in rows["watched"].tolist()]) for part in (0, 1))
+    for et in set(ets.tolist()):
+        for part, name in enumerate(("p_mw", "q_mvar")):
+            set_cells(net[et], name, at[ets == et], settled.power[ets == et, part, 0])
+
+
+def _run_with_devices(net: pp.pandapowerNet) -> None:
     run_power_flow(net)
     net["converged"] = True
 
@@ -81,7 +94,7 @@ def upgrade_prepare(study: Study) -> Any:
     controls = controls_of(study)
     if not controls.compiled or (plain := power_flow.upgrade_prepare(study)) is None:
         return None
-    return ControlledFlows(study) if controls.acting else plain
+    return flows_of(study) if controls.acting else plain
 
 
 @hookimpl

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pandapower import control
@@ -22,6 +22,11 @@ from pandapower_upgrade.grid.variant import Variant
 from pandapower_upgrade.tables.schema import column
 
 ROUNDS_PER_DAMPING = 500  # an inverter alone needs about 14
+_MOVES: tuple[tuple[Any, str], ...] = (
+    (control.TrafoController, "tap_pos"),
+    (control.DiscreteShuntController, "step"),
+    (control.DERController, "q_mvar"),
+)
 
 
 class Regulators(NamedTuple):
@@ -82,6 +87,25 @@ class Controls:
     @cached_property
     def packed_curves(self) -> tuple[Ints, Floats]:
         return self.curves.packed()
+
+    @cached_property
+    def moved_by(self) -> dict[int, list[tuple[str, int, str]]]:
+        """By position of a controller, the table, row and column that it sets. Subclasses are taken at their word."""
+        found = {}
+        for one in self.acting:
+            for kinds, name in _MOVES:
+                if isinstance(one.controller, kinds):
+                    et = "shunt" if name == "step" else one.controller.element
+                    indices = one.controller.shunt_index if name == "step" else one.controller.element_index
+                    rows = self.study.net[et].index.get_indexer(np.atleast_1d(indices)).tolist()
+                    found[one.row] = [(et, row, name) for row in rows if row >= 0 and name in self.study.net[et]]
+        return found
+
+    @cached_property
+    def watched(self) -> dict[tuple[str, int, str], int]:
+        """Numbers those cells, table by table."""
+        cells = {cell for own in self.moved_by.values() for cell in own}
+        return {cell: k for k, cell in enumerate(sorted(cells, key=lambda c: (c[2] == "q_mvar", c[0], c[2], c[1])))}
 
     def of(self, case: int) -> Regulators:
         """An outage or a switching changes no row, so they serve every variant derived from the case's."""
