@@ -78,7 +78,7 @@ def vectors():
     """numba does not show the code of a cached function, so this compiles the sweep afresh."""
     pp.upgrade.check(networks.case33bw())
     rows = []
-    for loop in (sweep._backward, sweep._forward):
+    for loop in (sweep.backward, sweep.forward):
         if not loop.signatures:
             numba.jit(**sweep.sweep.targetoptions)(sweep.sweep.py_func).compile(sweep.sweep.signatures[0])
         code = loop.inspect_asm(loop.signatures[0])

@@ -47,6 +47,11 @@ def inner(function: Function) -> Function:
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
+def in_place(function: Function) -> Function:
+    """An inner kernel that neither makes nor returns an array. Counting no references, it compiles and runs faster."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
 class _Stopwatch(event.Listener):
     """numba sends this event only when its cache has no answer."""
 

@@ -10,7 +10,7 @@ import numpy as np
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.grid.regulators import inverters as models
 from pandapower_upgrade.grid.regulators.curves import ABOVE, AT, BELOW, NO_CURVE, X
-from pandapower_upgrade.kernels.compiling import inner, kernel
+from pandapower_upgrade.kernels.compiling import in_place, kernel
 
 
 def _record(ints: str, floats: str, complexes: str = "") -> np.dtype:
@@ -61,7 +61,7 @@ class State(NamedTuple):
     earlier: Floats  # the positions, then P and Q, at the last round that was a power of two
 
 
-@inner
+@in_place
 def _curve(start: Ints, points: Floats, curve: int, x: float) -> float:
     first, stop = start[curve], start[curve + 1]
     after = first
@@ -77,17 +77,17 @@ def _curve(start: Ints, points: Floats, curve: int, x: float) -> float:
     return value + (points[after, BELOW] - value) * (x - left) / (points[after, X] - left)
 
 
-@inner
+@in_place
 def _vm(grid: Floats, pivot: int, lane: int) -> float:
     return math.sqrt(grid[pivot, 2, lane] * grid[pivot, 2, lane] + grid[pivot, 3, lane] * grid[pivot, 3, lane])
 
 
-@inner
+@in_place
 def _clip(value: float, least: float, most: float) -> float:
     return least if value < least else most if value > most else value
 
 
-@inner
+@in_place
 def _target(one: Any, start: Ints, points: Floats, p_mw: float, q_mvar: float, vm: float) -> tuple[float, float]:
     """Where an inverter is heading. Q is NaN where pandapower raises an error."""
     if one.model == models.KEPT:
@@ -125,7 +125,7 @@ def _target(one: Any, start: Ints, points: Floats, p_mw: float, q_mvar: float, v
     return p_mw, math.sqrt(abs(cap * cap - p_mw * p_mw)) * ((q > 0) - (q < 0))
 
 
-@inner
+@in_place
 def _step_inverters(laws: Laws, state: State, level: int, grid: Floats, fixed: Bools) -> None:
     """If one element of a controller is off its target, all take a step."""
     rows, x, course, first = laws.inverters, state.inverters, state.course, 0
@@ -163,7 +163,7 @@ def _step_inverters(laws: Laws, state: State, level: int, grid: Floats, fixed: B
         first = stop
 
 
-@inner
+@in_place
 def _put(one: Any, x: Floats, lane: int, position: float) -> None:
     """Set a position, and what it changes in the Y-matrix."""
     x[one.shared, POSITION, lane] = position
@@ -180,7 +180,7 @@ def _put(one: Any, x: Floats, lane: int, position: float) -> None:
         x[one.shared, CHANGE + 2 * k, lane], x[one.shared, CHANGE + 2 * k + 1, lane] = change.real, change.imag
 
 
-@inner
+@in_place
 def _step_steppers(laws: Laws, state: State, level: int, grid: Floats) -> None:
     rows, x, course, first = laws.steppers, state.steppers, state.course, 0
     while first < len(rows):
@@ -209,7 +209,7 @@ def _step_steppers(laws: Laws, state: State, level: int, grid: Floats) -> None:
         first = stop
 
 
-@inner
+@in_place
 def _came_back(state: State, lane: int) -> bool:
     """Brent's search for a cycle: compare with the state at the last round that was a power of two."""
     count, turn, steps, powers = len(state.steppers), state.course[ROUND, lane], 0.0, 0.0
@@ -225,7 +225,7 @@ def _came_back(state: State, lane: int) -> bool:
     return turn > FIRST_LOOK and steps <= CYCLE * state.moved[0, lane] and powers <= CYCLE * state.moved[1, lane]
 
 
-@inner
+@in_place
 def play_round(laws: Laws, state: State, grid: Floats, fixed: Bools) -> bool:
     """Let the controllers act on the voltages, and tell whether any scenario needs another power flow.
 

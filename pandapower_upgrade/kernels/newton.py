@@ -13,7 +13,7 @@ import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pandapower_upgrade.kernels.admittance import update
-from pandapower_upgrade.kernels.compiling import inner, kernel
+from pandapower_upgrade.kernels.compiling import in_place, kernel
 from pandapower_upgrade.kernels.pattern import Pattern
 
 PQ, PV, FIXED = 0, 1, 2
@@ -36,7 +36,7 @@ class Network(NamedTuple):
     start: Complexes  # unit phasors with the transformers' phase shifts
 
 
-@inner
+@in_place
 def _mismatch(net: Network, kind: Ints, load: Floats, v: Complexes, power: Complexes, f: Floats) -> None:
     """Fill the power that leaves each pivot through the grid, and the residuals.
 
@@ -62,13 +62,13 @@ def _mismatch(net: Network, kind: Ints, load: Floats, v: Complexes, power: Compl
         f[i, 1] = f[i, 1] if kind[i] == PQ else 0.0
 
 
-@inner
+@in_place
 def _set_block(blocks: Floats, slot: int, kind: int, by_angle: complex, by_magnitude: complex, identity: float) -> None:
     blocks[slot, 0], blocks[slot, 1] = (identity, 0.0) if kind == FIXED else (by_angle.real, by_magnitude.real)
     blocks[slot, 2], blocks[slot, 3] = (by_angle.imag, by_magnitude.imag) if kind == PQ else (0.0, identity)
 
 
-@inner
+@in_place
 def _factorise(net: Network, kind: Ints, load: Floats, v: Complexes, power: Complexes, lu: Floats) -> None:
     pattern, size, entries = net.pattern, len(v), len(net.pattern.later)
     for i in range(size):
@@ -88,7 +88,7 @@ def _factorise(net: Network, kind: Ints, load: Floats, v: Complexes, power: Comp
     _eliminate(pattern, lu, size)
 
 
-@inner
+@in_place
 def _eliminate(pattern: Pattern, lu: Floats, size: int) -> None:
     """Block LU factors in place, with the diagonal blocks inverted."""
     entries = len(pattern.later)
@@ -110,7 +110,7 @@ def _eliminate(pattern: Pattern, lu: Floats, size: int) -> None:
                 target += 1
 
 
-@inner
+@in_place
 def _solve(pattern: Pattern, lu: Floats, f: Floats) -> None:
     size, entries = len(f), len(pattern.later)
     for i in range(size):
@@ -128,7 +128,7 @@ def _solve(pattern: Pattern, lu: Floats, f: Floats) -> None:
         f[i, 0], f[i, 1] = lu[i, 0] * x + lu[i, 1] * y, lu[i, 2] * x + lu[i, 3] * y
 
 
-@inner
+@in_place
 def _step(v: Complexes, f: Floats) -> float:
     """Move against `f`, and return its largest entry. The rotation is rational, so it keeps the magnitude exactly."""
     largest = 0.0
@@ -140,7 +140,7 @@ def _step(v: Complexes, f: Floats) -> float:
     return largest
 
 
-@inner
+@in_place
 def _converge(
     net: Network, kind: Ints, load: Floats, v: Complexes, power: Complexes, f: Floats, lu: Floats, stale: bool
 ) -> bool:
@@ -160,7 +160,7 @@ def _converge(
     return False
 
 
-@inner
+@in_place
 def _start_cold(net: Network, load: Floats, set_point: Complexes, v: Complexes, f: Floats, lu: Floats) -> None:
     """The angles of a DC power flow, and magnitudes that run evenly between the set points.
 
@@ -237,7 +237,7 @@ def newton(net: Network, loads: Floats, set_points: Complexes) -> tuple[Complexe
     return result, converged
 
 
-@inner
+@in_place
 def _correction(kind: Ints, v: Complexes, ends: Ints, change: Complexes, columns: Floats, work: Floats) -> None:
     """With D the change of the Jacobian at a branch's ends and Z the old inverse there, find (1 + D·Z)⁻¹·D.
 

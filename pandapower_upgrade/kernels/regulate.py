@@ -8,14 +8,14 @@ from __future__ import annotations
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Complexes, Floats
-from pandapower_upgrade.kernels.compiling import inner, kernel
+from pandapower_upgrade.kernels.compiling import in_place, kernel
 from pandapower_upgrade.kernels.control_laws import CHANGE, LEVEL, OWN, STALLED, Laws, State, play_round
 from pandapower_upgrade.kernels.lanes import WIDTH, load, store
 from pandapower_upgrade.kernels.pattern import Pattern
 from pandapower_upgrade.kernels.sweep import FAST, I_IM, I_RE, STEP_TOLERANCE_PU, STRIDE, V_IM, V_RE, backward, forward
 
 
-@inner
+@in_place
 def _draw(work: Floats, to: int, source: int, changes: Floats, at: int) -> None:
     """Draw the current that a changed admittance adds at one pivot, for the voltage at another."""
     a, b = load(changes, at), load(changes, at + WIDTH)
@@ -24,7 +24,7 @@ def _draw(work: Floats, to: int, source: int, changes: Floats, at: int) -> None:
     store(work, to * STRIDE + I_IM, load(work, to * STRIDE + I_IM) - a * y - b * x)
 
 
-@inner
+@in_place
 def _solve(
     pattern: Pattern, lu: Complexes, fixed: Bools, shares: Floats, laws: Laws, state: State, work: Floats, sweeps: int
 ) -> None:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints
-from pandapower_upgrade.kernels.compiling import inner, kernel
+from pandapower_upgrade.kernels.compiling import in_place, kernel
 from pandapower_upgrade.kernels.lanes import WIDTH, load, root, spread, store
 from pandapower_upgrade.kernels.pattern import Pattern
 
@@ -34,7 +34,7 @@ def add_series(total: Floats, target: Ints, coefficient: Floats, series: Ints, b
                 into[lane] += factor * source[lane]
 
 
-@inner
+@in_place
 def backward(pattern: Pattern, lu: Complexes, fixed: Bools, shares: Floats, work: Floats, loaded: bool) -> None:
     """Add each pivot's own current to what it has gathered, and pass that on."""
     below = len(fixed) + len(pattern.later)
@@ -60,7 +60,7 @@ def backward(pattern: Pattern, lu: Complexes, fixed: Bools, shares: Floats, work
             store(work, to + I_IM, load(work, to + I_IM) - a * im - b * re)
 
 
-@inner
+@in_place
 def forward(pattern: Pattern, lu: Complexes, size: int, work: Floats, moved: Floats) -> None:
     """Turn the gathered currents into voltages, and measure the squared length of that step."""
     step = spread(0.0)

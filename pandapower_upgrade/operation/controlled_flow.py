@@ -200,6 +200,6 @@ class ControlledFlows(SwitchedFlows):
 
 def flows_of(study: Study) -> ControlledFlows:
     """Set up once for each study."""
-    if "_controlled_flows" not in vars(study):
+    if getattr(vars(study).get("_controlled_flows"), "study", None) is not study:
         vars(study)["_controlled_flows"] = ControlledFlows(study)
     return vars(study)["_controlled_flows"]
