@@ -24,7 +24,7 @@ from pandapower_upgrade.operation.controlled_flow import flows_of
 from pandapower_upgrade.tables.inputs import read_inputs
 
 AGREEMENT_PU = 1e-6  # of voltages, loadings, and positions in hundreds of steps
-HUNTING_ROUNDS = 40  # for which pandapower must go on where we see hunting
+HUNTING_ROUNDS = 30  # for which pandapower must go on where we see hunting
 
 
 class RandomNet:
@@ -64,6 +64,8 @@ class RandomNet:
         set_pu = self.rng.uniform(0.98, 1.04)
         if self.maybe(0.3, "continuous tap"):
             limits = {"tol": self.pick(1e-3, 1e-4), "check_tap_bounds": self.maybe(0.8)}
+            # With a negative step this controller moves the wrong way, and only its limits keep the voltage sane.
+            limits["check_tap_bounds"] |= bool((self.net.trafo.tap_step_percent < 0).any())
             control.ContinuousTapControl(self.net, index, set_pu, **limits, **where, **self.level())
         else:
             self.traits.add("discrete tap")
@@ -131,7 +133,11 @@ class RandomNet:
                 self.pick(models.QModelConstQ(-0.45), None),
             )
             self.traits.add(type(model).__name__ if model else "no Q model")
-            settings = {"damping_coef": self.pick(1.2, 1.5, 2, 2), "max_q_error": self.pick(1e-6, 1e-4), **self.level()}
+            settings = {
+                "damping_coef": self.pick(1.05, 1.2, 2),
+                "max_q_error": self.pick(1e-6, 1e-4, 1e-3),
+                **self.level(),
+            }
             if self.maybe(0.25, "area"):
                 known = [areas.PQVArea4120V2, lambda: areas.PQAreaSTATCOM(-0.1, 0.2)]
                 known += [areas.PQVArea4110, lambda: areas.PQVArea4105(1)] * areas.shapely_imported

@@ -15,10 +15,12 @@ from pandapower_upgrade.grid.regulators.inverters import PROPORTIONAL
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.kernels.control_laws import DISCRETE
 from pandapower_upgrade.operation.controlled_flow import flows_of
+from pandapower_upgrade.operation.power_flow import Flow
 from pandapower_upgrade.policies import verdict
+from pandapower_upgrade.policies.control_loop import with_outcome
 from pandapower_upgrade.policies.limits import Limits
 from pandapower_upgrade.policies.power_flow import uses_devices
-from pandapower_upgrade.policies.verdict import Verdict
+from pandapower_upgrade.tables.edits import set_cells
 from pandapower_upgrade.tables.notes import Suspect
 from pandapower_upgrade.tables.schema import column
 
@@ -70,11 +72,11 @@ def _scaled_inverters(controls: Controls) -> Iterator[str]:
             )
 
 
-def on_rounds(study: Study, found: Verdict) -> list[str]:
-    """`found` must have kept what the controllers did."""
-    if found.acted is None or not (most := np.fmax.reduce(found.acted[-1], initial=0)) > PANDAPOWER_ROUNDS:
+def on_rounds(study: Study, rounds: Floats) -> list[str]:
+    """`rounds` is by case."""
+    if not (most := np.fmax.reduce(rounds, initial=0)) > PANDAPOWER_ROUNDS:
         return []
-    case = verdict.case_name(study, found.scenarios[np.nanargmax(found.acted[-1])])
+    case = verdict.case_name(study, int(np.nanargmax(rounds)))
     return [
         f"The controllers take up to {most:.0f} rounds to settle, in scenario {case}. pandapower gives up after "
         f"{PANDAPOWER_ROUNDS}, unless you call pp.runpp(net, run_control=True, max_iter={10 * (int(most) // 10 + 2)})."
@@ -84,22 +86,19 @@ def on_rounds(study: Study, found: Verdict) -> list[str]:
 def on_plan(policy: Policy, selected: Bools, suspects: Ints) -> list[str]:
     """`suspects` are the cases that have failed most readily. Only they are tried where pandapower must run."""
     study = policy.study
-    if not controls_of(study).acting:
+    if policy.plugins.name != "controllers" or not controls_of(study).acting:
         return []
     if policy.operator.fast is None:
-        cases = suspects[:SLOW_CASES] if len(suspects) else study.cases[:SLOW_CASES]
-        return list(_from_other_starts_on_nets(policy, selected, cases))[:1]
-    flows, chunks = flows_of(study), policy.chunks(study.cases, fast=True)
-    rounds, starts = list[tuple[float, list[str]]](), list[tuple[float, str]]()
-    for cases in chunks:
+        return _on_nets(policy, selected, (suspects if len(suspects) else study.cases)[:SLOW_CASES])
+    flows, rounds, starts = flows_of(study), np.zeros(len(study.cases)), list[tuple[float, str]]()
+    for cases in policy._chunks(study.cases, fast=True):
         limits, settled = Limits.of(study, cases[0], selected), flows.settle(selected, cases)
         # A case that fails here is one that switching mends, which is no matter of the start.
-        cases = cases[holds := limits.hold(settled.flow.values) & settled.flow.solved]
-        if len(cases):
-            acted = settled.rounds[None, holds].astype(float)
-            rounds.append((acted.max(), on_rounds(study, Verdict(verdict.NONE, cases, acted, acted=acted))))
-            starts += _from_other_starts(study, selected, cases, limits)
-    return [*max(rounds, default=(0, []))[1], *[note for _, note in sorted(starts)[-1:]]]
+        holds = limits.hold(settled.flow.values) & settled.flow.solved
+        if holds.any():
+            rounds[cases[holds]] = settled.rounds[holds]
+            starts += _from_other_starts(study, selected, cases[holds], limits)
+    return [*on_rounds(study, rounds), *(note for _, note in sorted(starts)[-1:])]
 
 
 def _from_other_starts(study: Study, selected: Bools, cases: Ints, limits: Limits) -> Iterator[tuple[float, str]]:
@@ -118,20 +117,28 @@ def _from_other_starts(study: Study, selected: Bools, cases: Ints, limits: Limit
             yield float(worst.severity[0]), _only_from_some(study, starts, verdict.describe(study, worst))
 
 
-def _from_other_starts_on_nets(policy: Policy, selected: Bools, cases: Ints) -> Iterator[str]:
-    study, controls = policy.study, controls_of(policy.study)
-    sites = [(et, row) for et, row, name in controls.watched if name == "tap_pos"]
-    for case, end in ((case, end) for case in cases.tolist() for end in _ENDS if sites):
-        if not policy.operator.judge((selected, np.array([case]))).ok:
-            continue
+def _on_nets(policy: Policy, selected: Bools, cases: Ints) -> list[str]:
+    study, rounds, notes = policy.study, np.zeros(len(policy.study.cases)), list[str]()
+    sites = [(et, row) for et, row, name in controls_of(study).watched if name == "tap_pos"]
+
+    def broken(case: int, end: str) -> tuple[verdict.Violations, dict[tuple[str, int], float]]:
         net = study.net_in(case, selected)
-        starts = {(et, row): column(net[et], end)[row] for et, row in sites if np.isfinite(column(net[et], end)[row])}
+        starts = {(et, row): at for et, row in sites if end and np.isfinite(at := column(net[et], end)[row])}
         for (et, row), position in starts.items():
-            net[et].iloc[row, net[et].columns.get_loc("tap_pos")] = position
-        flow = policy.operator.flow_on(net, case, selected)
-        violations = Limits.of(study, case, selected).judge(flow, np.array([case])).violations
-        if len((worst := take(violations, violations.kind != verdict.CONVERGENCE).worst_by_limit()).kind):
-            yield _only_from_some(study, starts, verdict.describe(study, worst))
+            set_cells(net[et], "tap_pos", np.array([row]), np.array([position]))
+        solved = bool(policy.operator.operate(net, case, selected))
+        values = study.monitors.read(net) if solved else np.full(len(study.monitors), np.nan)
+        flow = with_outcome(Flow(values[:, None].copy(), np.array([solved])), 0, net)
+        if flow.acted is not None and not end:
+            rounds[case] = flow.acted[-1, 0]
+        return Limits.of(study, case, selected).judge(flow, np.array([case])).violations, starts
+
+    for case in cases.tolist():
+        for end in _ENDS if not len(broken(case, "")[0].kind) and sites and not notes else ():
+            violations, starts = broken(case, end)
+            if len((worst := take(violations, violations.kind != verdict.CONVERGENCE).worst_by_limit()).kind):
+                notes = [_only_from_some(study, starts, verdict.describe(study, worst))]
+    return [*on_rounds(study, rounds), *notes]
 
 
 def _only_from_some(study: Study, starts: dict[tuple[str, int], float], clause: str) -> str:

@@ -20,6 +20,7 @@ from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.operation.controlled_flow import flows_of
 from pandapower_upgrade.policies import power_flow
 from pandapower_upgrade.policies.control_loop import run_loop
+from pandapower_upgrade.policies.control_notes import on_study
 from pandapower_upgrade.policies.freedom import Free
 from pandapower_upgrade.policies.hookspecs import hookimpl
 from pandapower_upgrade.tables.controllers import CONTROLLER
@@ -92,6 +93,7 @@ def upgrade_declare(net: pp.pandapowerNet, study: Study) -> list[Free] | None:
 @hookimpl
 def upgrade_prepare(study: Study) -> Any:
     controls = controls_of(study)
+    study.notes += on_study(study)
     if not controls.compiled or (plain := power_flow.upgrade_prepare(study)) is None:
         return None
     return flows_of(study) if controls.acting else plain

@@ -13,7 +13,7 @@ from pandapower_upgrade.arrays import Bools
 from pandapower_upgrade.errors import listing
 from pandapower_upgrade.goals.on_grid import GridGoal
 from pandapower_upgrade.grid.study import Study
-from pandapower_upgrade.policies import verdict
+from pandapower_upgrade.policies import control_notes, verdict
 from pandapower_upgrade.policies.verdict import Verdict
 from pandapower_upgrade.results.changes import changes_of
 from pandapower_upgrade.results.fingerprint import fingerprint
@@ -47,6 +47,7 @@ def with_plan(search: Search, goal: GridGoal, selected: Bools, reasons: dict[int
         investment_cost=goal.investment(selected),
         operating_cost=goal.operating_cost(selected),
         message=limits_hold(study) + open_end,
+        notes=plan.notes + [str(note) for note in control_notes.on_plan(goal.policy, selected, goal.active)],
     )
 
 

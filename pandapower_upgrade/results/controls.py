@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -32,14 +34,18 @@ def by_scenario(study: Study, acted: Floats | None) -> pd.DataFrame:
 
 def ranges(study: Study, selected: Bools, set_points: pd.DataFrame) -> pd.DataFrame:
     """A row for each controlled element. `at_end` counts the scenarios in which it can go no further one way."""
-    edited = {(edit.et, edit.row): edit.values for edit in study.options.edits_of(selected)}
+    scenarios = np.arange(len(study.scenarios))
+    groups = [cases for _, cases in study.by_variant(scenarios)] if study.schedule else [scenarios]  # each of one year
+    edited = [
+        {e[1:3]: e.values for e in study.options.edits_of(study.in_place(cases[0], selected))} for cases in groups
+    ]
     rows = []
     for (et, name, element), values in zip(set_points.columns, set_points.to_numpy().T, strict=True):
-        at_end = None
-        if name in _ENDS:
-            own = edited.get((et, study.net[et].index.get_loc(element)), {})
+        at_end: Any = 0 if name in _ENDS else None
+        for cases, edits in zip(groups, edited, strict=True) if name in _ENDS else ():
+            own = edits.get((et, study.net[et].index.get_loc(element)), {})
             low, high = (number(own.get(end, study.net[et][end].at[element])) if end else 0 for end in _ENDS[name])
-            at_end = np.count_nonzero((values <= low) | (values >= high))
+            at_end += np.count_nonzero((values[cases] <= low) | (values[cases] >= high))
         rows.append((et, element, name, np.fmin.reduce(values) + 0.0, np.fmax.reduce(values) + 0.0, at_end))
     return pd.DataFrame(rows, columns=RANGES).astype({"at_end": "Int64"})
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -10,9 +10,11 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.policies import verdict
+from pandapower_upgrade.policies.control_notes import on_rounds
+from pandapower_upgrade.policies.control_record import judge_and_record
 from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.policies.policy import Policy
-from pandapower_upgrade.results import summary
+from pandapower_upgrade.results import controls, summary
 from pandapower_upgrade.tables.inputs import read_inputs
 
 
@@ -24,13 +26,17 @@ class CheckResult:
     violations: pd.DataFrame  # scenario, et, element, kind, value, limit
     notes: list[str]  # the defaults and assumptions behind the answer
     _scenarios: int = field(default=1)
+    # Under the policy "controllers", on the intact grid:
+    set_points: pd.DataFrame = field(default_factory=pd.DataFrame)  # a row for each scenario; et, column, element
+    controls: pd.DataFrame = field(default_factory=pd.DataFrame)  # et, element, column, min, max, at_end
 
     def _summary(self) -> summary.Summary:
         count = f"{self._scenarios:,} scenario{'s' * (self._scenarios != 1)}"
+        settled = [controls.overview(self.set_points, self.controls)] if len(self.controls) else []
         if self.ok:
-            return summary.Summary(f"All limits hold in {count}.", [], self.notes)
+            return summary.Summary(f"All limits hold in {count}.", settled, self.notes)
         headline = f"Limits break in {self.violations.scenario.nunique():,} of {count}."
-        return summary.Summary(headline, [summary.worst_violations(self.violations)], self.notes)
+        return summary.Summary(headline, [summary.worst_violations(self.violations), *settled], self.notes)
 
     def __repr__(self) -> str:
         return self._summary().text()
@@ -44,5 +50,11 @@ def check(net: pandapowerNet, policy: Any = "power_flow", *, executor: Any = Non
     manager = Plugins(policy)
     study = Study.as_it_is(net, read_inputs(net))
     operated = Policy(manager, study, executor)
-    found = operated.judge(study.nothing)
-    return CheckResult(found.ok, verdict.tabulate(study, found.violations), operated.notes(), len(study.scenarios))
+    found, acted = judge_and_record(operated, study.nothing)
+    result = CheckResult(found.ok, verdict.tabulate(study, found.violations), operated.notes(), len(study.scenarios))
+    if acted is None:
+        return result
+    set_points, notes = controls.by_scenario(study, acted), result.notes + on_rounds(study, acted[-1])
+    return replace(
+        result, notes=notes, set_points=set_points, controls=controls.ranges(study, study.nothing, set_points)
+    )
