@@ -63,7 +63,8 @@ class LawsOf:
         if len(rows):
             sites = list(self.controls.inverted if kind is INVERTER else self.controls.stepped)
             name = "q_mvar" if kind is INVERTER else "tap_pos" if isinstance(table, Taps) else "step"
-            records["watched"] = [self.controls.watched[(*sites[k], name)] for k in table.element[rows].tolist()]
+            own = (sites[k] for k in table.element[rows].tolist())
+            records["watched"] = [self.controls.watched[et, row, name] for et, row in own]
         return records
 
     def _taps(self, table: Taps, rows: Ints) -> Any:

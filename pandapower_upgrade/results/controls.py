@@ -16,6 +16,7 @@ from pandapower_upgrade.wording import counted
 
 LEVELS = ["et", "column", "element"]
 RANGES = ["et", "element", "column", "min", "max", "at_end"]
+DRAWN = "Mvar drawn"
 _ENDS = {"tap_pos": ("tap_min", "tap_max"), "step": (None, "max_step")}
 _SIGN = {"sgen": -1, "load": 1, "storage": 1}  # that makes a demand of the table's Q
 
@@ -50,8 +51,8 @@ def ranges(study: Study, selected: Bools, set_points: pd.DataFrame) -> pd.DataFr
     return pd.DataFrame(rows, columns=RANGES).astype({"at_end": "Int64"})
 
 
-def overview(set_points: pd.DataFrame, spans: pd.DataFrame) -> Table:
-    """A line for each tap and shunt, and one for all inverters together."""
+def lines(set_points: pd.DataFrame, spans: pd.DataFrame) -> list[tuple[str, str, str, str, str]]:
+    """Element, quantity, lowest, highest and a remark: for each tap and shunt, and for all inverters together."""
     rows = []
     for et, element, name, low, high, at_end in spans[spans.column != "q_mvar"].itertuples(index=False):
         remark = f"at its end in {counted(at_end, 'scenario')}" * bool(at_end)
@@ -61,6 +62,10 @@ def overview(set_points: pd.DataFrame, spans: pd.DataFrame) -> Table:
         drawn = np.where(set_points.notna().any(axis=1), drawn.round(6) + 0.0, np.nan)
         remark = f"the most in '{set_points.index[np.nanargmax(drawn)]}'" * bool(np.nanmax(drawn) > 0)
         low, high = np.nanmin(drawn), np.nanmax(drawn)
-        rows.append((counted(int(inverters.sum()), "inverter"), "Mvar drawn", f"{low:.4g}", f"{high:.4g}", remark))
-    cells = pd.DataFrame(rows, columns=["element", "quantity", "lowest", "highest", "remark"])
+        rows.append((counted(int(inverters.sum()), "inverter"), DRAWN, f"{low:.4g}", f"{high:.4g}", remark))
+    return rows
+
+
+def overview(set_points: pd.DataFrame, spans: pd.DataFrame) -> Table:
+    cells = pd.DataFrame(lines(set_points, spans), columns=["element", "quantity", "lowest", "highest", "remark"])
     return Table("Where the controllers settle", cells.loc[:, cells.any()], None, ("lowest", "highest"))

@@ -85,5 +85,5 @@ def number(value: Any) -> float:
 
 def as_table(kind: type[Record], rows: Sequence[dict[str, Any]]) -> Record:
     """A named tuple of columns, typed as it declares them."""
-    types = {name: _DTYPES[getattr(hint, "__forward_arg__", hint)] for name, hint in kind.__annotations__.items()}
+    types = {name: _DTYPES[str(getattr(hint, "__forward_arg__", hint))] for name, hint in kind.__annotations__.items()}
     return kind(*(np.array([row[name] for row in rows], dtype=dtype) for name, dtype in types.items()))
