@@ -89,11 +89,10 @@ def on_plan(policy: Policy, selected: Bools, suspects: Ints) -> list[str]:
     if policy.plugins.name != "controllers" or not controls_of(study).acting:
         return []
     if policy.operator.fast is None:
-        return _on_nets(policy, selected, (suspects if len(suspects) else study.cases)[:SLOW_CASES])
+        return _on_nets(policy, selected, np.array([case for case in [*suspects, 0] if not study.resupply.cases[case]]))
     flows, rounds, starts = flows_of(study), np.zeros(len(study.cases)), list[tuple[float, str]]()
-    for cases in policy._chunks(study.cases, fast=True):
+    for cases in policy.chunks(study.cases[~study.resupply.cases], fast=True):
         limits, settled = Limits.of(study, cases[0], selected), flows.settle(selected, cases)
-        # A case that fails here is one that switching mends, which is no matter of the start.
         holds = limits.hold(settled.flow.values) & settled.flow.solved
         if holds.any():
             rounds[cases[holds]] = settled.rounds[holds]
@@ -133,7 +132,7 @@ def _on_nets(policy: Policy, selected: Bools, cases: Ints) -> list[str]:
             rounds[case] = flow.acted[-1, 0]
         return Limits.of(study, case, selected).judge(flow, np.array([case])).violations, starts
 
-    for case in cases.tolist():
+    for case in list(dict.fromkeys(cases.tolist()))[:SLOW_CASES]:
         for end in _ENDS if not len(broken(case, "")[0].kind) and sites and not notes else ():
             violations, starts = broken(case, end)
             if len((worst := take(violations, violations.kind != verdict.CONVERGENCE).worst_by_limit()).kind):

@@ -6,7 +6,7 @@ import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.policies.limits import Limits
-from pandapower_upgrade.policies.policy import Operator, Policy, _joined
+from pandapower_upgrade.policies.policy import Operator, Policy, joined
 from pandapower_upgrade.policies.verdict import Verdict
 
 
@@ -16,12 +16,12 @@ def judge_and_record(policy: Policy, selected: Bools) -> tuple[Verdict, Floats |
     if policy.plugins.name != "controllers":
         return policy.judge(selected), None
     intact, outages = np.split(study.cases, [len(study.scenarios)])
-    chunks = policy._chunks(intact, policy.is_fast)
+    chunks = policy.chunks(intact, policy.is_fast)
     parts, acted = policy.workers.map(_judge, [(selected, chunk) for chunk in chunks]), None
     for chunk, (_, part) in zip(chunks, parts, strict=True):
         acted = entered(acted, len(intact), chunk, part)
     verdicts = [verdict for verdict, _ in parts] + ([policy.judge(selected, outages)] if len(outages) else [])
-    return _joined(verdicts), acted
+    return joined(verdicts), acted
 
 
 def entered(record: Floats | None, count: int, cases: Ints, acted: Floats | None) -> Floats | None:

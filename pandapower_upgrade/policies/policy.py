@@ -23,6 +23,7 @@ from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.grid.wiring import Switching
 from pandapower_upgrade.operation.power_flow import Flow
 from pandapower_upgrade.policies import freedom
+from pandapower_upgrade.policies.control_loop import with_outcome
 from pandapower_upgrade.policies.limits import Limits
 from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.policies.power_flow import uses_devices
@@ -94,7 +95,7 @@ class Operator:
                 switchings[lane].apply(net)
             if answer := self.operate(net, case, selected):
                 flow.solved[lane], flow.values[:, lane] = True, self.study.monitors.read(net)
-            ruled_out[lane] = answer is False
+            flow, ruled_out[lane] = with_outcome(flow, lane, net), answer is False
         return flow, ruled_out
 
     def _on_arrays(self, selected: Bools, cases: Ints, switchings: Sequence[Switching]) -> tuple[Flow, Bools]:
@@ -148,10 +149,10 @@ class Policy:
         self.is_fast = self.operator.fast is not None and not self.operator.dispatches
         self.confirms = self.operator.fast is not None and self.operator.verifies  # else it works on nets anyway
 
-    def notes(self) -> list[str]:
+    def notes(self, *more: str) -> list[str]:
         """Those of the study, and on what this policy leaves unused. What a user's own policy reads is not known."""
         study, dispatches = self.study, self.operator.dispatches
-        notes, built_in = list(study.notes), self.operator.fast is not None or self.plugins.models_devices
+        notes, built_in = [*study.notes, *more], self.operator.fast is not None or self.plugins.models_devices
         if self.plugins.name != "controllers":
             remedy = (
                 'do not run. For that, pass policy="controllers"' if built_in else "run only if your policy runs them"
@@ -169,7 +170,7 @@ class Policy:
     def judge(self, selected: Bools, cases: Ints | None = None) -> Verdict:
         """Operate the candidate in these cases, or in all. Raises `OutOfTime` if there are too many for the clock."""
         cases, fast = self.study.cases if cases is None else cases, self.is_fast
-        tasks, parts = [(selected, chunk) for chunk in self._chunks(cases, fast)], list[Verdict]()
+        tasks, parts = [(selected, chunk) for chunk in self.chunks(cases, fast)], list[Verdict]()
         if fast and len(cases) * len(self.study.monitors) < CHUNK_VALUES:  # less work than handing it out
             parts = [self.operator.judge(task) for task in tasks]
         batch = TASKS_AT_ONCE if fast or self.workers.executor else 1
@@ -177,11 +178,11 @@ class Policy:
             if self.progress and (parts or not fast):
                 self.progress.check_time()
             parts += self.workers.map(Operator.judge, tasks[len(parts) : len(parts) + batch])
-        return _joined(parts)
+        return joined(parts)
 
     def confirm(self, selected: Bools, cases: Ints) -> Verdict:
         """The same on real pandapower nets."""
-        return _joined([self.operator.confirm((selected, chunk)) for chunk in self._chunks(cases, fast=False)])
+        return joined([self.operator.confirm((selected, chunk)) for chunk in self.chunks(cases, fast=False)])
 
     def rules_out(self, selected: Bools, unsolved: Ints) -> bool:
         """Whether one of these cases lacks an operating point by proof or by the policy's word, not for divergence."""
@@ -197,10 +198,10 @@ class Policy:
     def flows(self, selected: Bools, scenarios: Ints | None = None) -> Iterator[tuple[Ints, Flow]]:
         """The operating points, a few scenarios at a time. By default those of the intact grid."""
         scenarios = np.arange(len(self.study.scenarios)) if scenarios is None else scenarios
-        for chunk in self._chunks(scenarios, self.is_fast):
+        for chunk in self.chunks(scenarios, self.is_fast):
             yield chunk, self.operator.flow((selected, chunk))
 
-    def _chunks(self, cases: Ints, fast: bool) -> list[Ints]:
+    def chunks(self, cases: Ints, fast: bool) -> list[Ints]:
         """Each holds cases of one variant or, with resupply, of one group."""
         size, resupply = lanes_for(self.study) if fast else 1, self.study.resupply
         groups = [members for _, members in self.study.by_variant(cases[~resupply.cases[cases]])]
@@ -222,7 +223,7 @@ def _refuse_devices(study: Study, policy: str) -> None:
     findings.raise_any(UnsupportedError)
 
 
-def _joined(parts: list[Verdict]) -> Verdict:
+def joined(parts: list[Verdict]) -> Verdict:
     if len(parts) == 1:
         return parts[0]
     run, stress = np.concatenate([p.scenarios for p in parts]), np.concatenate([p.stress for p in parts], axis=1)

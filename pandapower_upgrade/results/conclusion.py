@@ -47,7 +47,7 @@ def with_plan(search: Search, goal: GridGoal, selected: Bools, reasons: dict[int
         investment_cost=goal.investment(selected),
         operating_cost=goal.operating_cost(selected),
         message=limits_hold(study) + open_end,
-        notes=plan.notes + [str(note) for note in control_notes.on_plan(goal.policy, selected, goal.active)],
+        notes=goal.policy.notes(*control_notes.on_plan(goal.policy, selected, goal.active)),
     )
 
 

@@ -55,7 +55,7 @@ def lines(set_points: pd.DataFrame, spans: pd.DataFrame) -> list[tuple[str, str,
     """Element, quantity, lowest, highest and a remark: for each tap and shunt, and for all inverters together."""
     rows = []
     for et, element, name, low, high, at_end in spans[spans.column != "q_mvar"].itertuples(index=False):
-        remark = f"at its end in {counted(at_end, 'scenario')}" * bool(at_end)
+        remark = f"at its end in {counted(int(at_end), 'scenario')}" * bool(at_end)
         rows.append((f"{et} {element}", name, f"{low:.4g}", f"{high:.4g}", remark))
     if (inverters := (spans.column == "q_mvar").to_numpy()).any():
         drawn = spans.et.map(_SIGN).to_numpy(float)[inverters] @ np.nan_to_num(set_points.to_numpy().T[inverters])

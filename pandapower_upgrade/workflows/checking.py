@@ -14,7 +14,8 @@ from pandapower_upgrade.policies.control_notes import on_rounds
 from pandapower_upgrade.policies.control_record import judge_and_record
 from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.policies.policy import Policy
-from pandapower_upgrade.results import controls, summary
+from pandapower_upgrade.results import summary
+from pandapower_upgrade.results.controls import RANGES, by_scenario, overview, ranges
 from pandapower_upgrade.tables.inputs import read_inputs
 
 
@@ -28,11 +29,11 @@ class CheckResult:
     _scenarios: int = field(default=1)
     # Under the policy "controllers", on the intact grid:
     set_points: pd.DataFrame = field(default_factory=pd.DataFrame)  # a row for each scenario; et, column, element
-    controls: pd.DataFrame = field(default_factory=pd.DataFrame)  # et, element, column, min, max, at_end
+    controls: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=RANGES))
 
     def _summary(self) -> summary.Summary:
         count = f"{self._scenarios:,} scenario{'s' * (self._scenarios != 1)}"
-        settled = [controls.overview(self.set_points, self.controls)] if len(self.controls) else []
+        settled = [overview(self.set_points, self.controls)] if len(self.controls) else []
         if self.ok:
             return summary.Summary(f"All limits hold in {count}.", settled, self.notes)
         headline = f"Limits break in {self.violations.scenario.nunique():,} of {count}."
@@ -54,7 +55,5 @@ def check(net: pandapowerNet, policy: Any = "power_flow", *, executor: Any = Non
     result = CheckResult(found.ok, verdict.tabulate(study, found.violations), operated.notes(), len(study.scenarios))
     if acted is None:
         return result
-    set_points, notes = controls.by_scenario(study, acted), result.notes + on_rounds(study, acted[-1])
-    return replace(
-        result, notes=notes, set_points=set_points, controls=controls.ranges(study, study.nothing, set_points)
-    )
+    set_points, notes = by_scenario(study, acted), result.notes + on_rounds(study, acted[-1])
+    return replace(result, notes=notes, set_points=set_points, controls=ranges(study, study.nothing, set_points))

@@ -12,6 +12,7 @@ from pandapower import control, timeseries
 from pandapower.control.controller.DERController import QModels
 
 import pandapower_upgrade as upgrade
+from pandapower_upgrade.tables.inverters import create_inverter_control
 
 CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
 
@@ -57,7 +58,7 @@ def test_check_gives_positions_and_reactive_power(holds_a_voltage):
     pp.create_gen(net, pp.create_bus(net, 110), 1, in_service=holds_a_voltage)
     pp.create_line(net, 0, 4, 10, "149-AL1/24-ST1A 110.0")
     control.DiscreteTapControl(net, 0, 1.0, 1.02)
-    upgrade.create_inverter_control(net, 0, q_of_u={1.01: 0, 1.05: -0.3}, damping_coef=1.1, max_q_error=1e-4)
+    create_inverter_control(net, 0, q_of_u={1.01: 0, 1.05: -0.3}, damping_coef=1.1, max_q_error=1e-4)
     vm_pu, p_mw = np.linspace(0.95, 1.07, count), np.linspace(0, 6, count)
     profiles = {("ext_grid", "vm_pu"): pd.DataFrame({0: vm_pu}), ("sgen", "p_mw"): pd.DataFrame({0: p_mw})}
     upgrade.create_scenarios(net, profiles)
@@ -105,7 +106,7 @@ def test_hunting_is_named_and_proves_nothing(kind):
 def test_an_inverter_that_swings_is_named():
     net = substation(p_mw=0.1)
     net.sgen["p_mw"] = 2.0
-    upgrade.create_inverter_control(net, 0, q_of_u={1.01: 0, 1.012: -1})
+    create_inverter_control(net, 0, q_of_u={1.01: 0, 1.012: -1})
     assert upgrade.check(net, "controllers").violations.kind.tolist() == ["hunting"]
 
 
