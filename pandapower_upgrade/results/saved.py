@@ -186,6 +186,7 @@ def _selected(content: dict[str, Any]) -> pd.DataFrame:
 def _violations(content: dict[str, Any]) -> pd.DataFrame:
     types = {"element": "Int64", "kind": pd.CategoricalDtype(KINDS), "value": float, "limit": float}
     violations = _frame(content, "violations").astype(types)
+    violations = violations.astype({"year": "Int64"} if "year" in violations else {})
     return violations.astype({name: "category" for name in violations if violations[name].dtype == object})
 
 
@@ -285,6 +286,10 @@ def _first_defect(content: dict[str, Any]) -> str | None:
             return defect
     if content.get("roadmap") is not None and (defect := _defect_of_roadmap(content["roadmap"], content["measures"])):
         return defect
+    if not all(
+        _optional(_whole)(row.get("year")) and _optional(_text)(row.get("future")) for row in content["violations"]
+    ):
+        return "violations"
     works = content["status"] in STATUSES[:2]
     total, stated = sum(row["cost"] for row in content["measures"]), content["investment_cost"]
     changed = [{(row["et"], row["element"]) for row in content["changes"] if row["values"]}] * len(content["measures"])

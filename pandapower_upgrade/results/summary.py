@@ -52,7 +52,7 @@ def worst_of_each_limit(violations: pd.DataFrame) -> pd.DataFrame:
 def scenario_labels(violations: pd.DataFrame) -> list[str]:
     """Each row's scenario, with its year and its future."""
     when = violations.reindex(columns=["scenario", "year", "future"])
-    return [scenario_label(*row, quote="") for row in when.itertuples(index=False)]
+    return [scenario_label(name, year, future, quote="") for name, year, future in when.itertuples(index=False)]
 
 
 def worst_violations(violations: pd.DataFrame, title: str = "The worst case of each limit") -> Table:

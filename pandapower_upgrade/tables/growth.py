@@ -24,7 +24,7 @@ FORM = "Write it as {2030: {'load': 1.1, 'sgen': 1.5}, 2040: {'load': 1.3, 'sgen
 def grow_scenarios(net: pandapowerNet, factors: Mapping[Any, Mapping[Any, float]] | pd.DataFrame) -> Ints:
     """Replace the scenarios that have no year by a copy for each year, with powers that have grown.
 
-    The copies keep their names and weights. A net without scenarios counts as one, as it stands.
+    The copies keep their names and weights. A net without scenarios has one, the "base case".
 
     Args:
         net: The grid, with the scenarios of today.
@@ -48,7 +48,7 @@ def grow_scenarios(net: pandapowerNet, factors: Mapping[Any, Mapping[Any, float]
     tables = dict.fromkeys(et for by_table in growth.values() for et in by_table if len(net[et]))
     scaling = {et: today.values(net, et, "scaling")[:, undated] for et in tables}
     if not len(schema.table(net, "upgrade_scenario")):
-        create_scenario(net, today.names[0])
+        create_scenario(net, "base case")
 
     stored = schema.table(net, "upgrade_scenario")
     old, old_keys = stored.iloc[undated], schema.numbers(stored.key)[undated]
@@ -95,7 +95,7 @@ def _by_date(net: pandapowerNet, factors: Any) -> dict[tuple[float, str | None],
         key = given_year("factors", year), None if pd.isna(future) or future == "" else str(future)
         if np.isnan(key[0]) or key in growth:
             findings.add("argument factors", None, f"{date!r} is no year, or is given twice", FORM)
-        growth[key] = by_table = {}
+        growth[key] = by_table = dict[str, Floats]()
         for kind in sorted(own, key=lambda kind: _kind(kind)[1] is not None):  # a type comes after its table
             _enter(net, by_table, *_kind(kind), own[kind], findings)
     Findings(dict.fromkeys(findings)).raise_any()

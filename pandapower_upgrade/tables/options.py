@@ -176,14 +176,26 @@ def create_linked_option(
 
 
 def create_renewals(net: pandapowerNet, et: str, elements: Iterable[int], cost: Any, year: Any) -> Ints:
-    """These elements reach the end of their life, and a roadmap must replace them by `year`. Returns option indices.
+    """Require that a roadmap replaces elements that reach the end of their life.
 
-    Like for like, that takes `cost`. A measure that replaces the element does as well, and so costs only the
-    difference. `cost` and `year` are one value, or one for each element.
+    A measure that replaces such an element anyway spares its renewal, and so costs only the difference.
+
+    Args:
+        net: The pandapower net.
+        et: "line", "trafo" or "trafo3w".
+        elements: Their indices in that table.
+        cost: Of replacing one like for like: one value, or one for each element.
+        year: By which it must be replaced: one value, or one for each element.
+
+    Returns:
+        The indices of the renewals in `net.upgrade_option`.
+
+    Example:
+        >>> renewals = pp.upgrade.create_renewals(net, "line", [3, 4], cost=60_000, year=2038)
     """
     if not isinstance(et, str) or et not in RATED:
         raise bad_argument("et", f"{et!r} is no table whose elements are renewed", suggestion(et, RATED))
-    elements, findings = list(elements) if pd.api.types.is_list_like(elements) else [elements], Findings()  # type: ignore[list-item]
+    elements, findings = list(elements) if isinstance(elements, Iterable) else [elements], Findings()
     costs, years = _spread("cost", cost, elements, findings), given_years("year", year, pd.Index(elements), findings)
     if np.isnan(years).any() and not findings:
         findings.add("argument year", None, "is missing", "Give the year by which each element must be replaced")

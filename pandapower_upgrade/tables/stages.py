@@ -57,11 +57,11 @@ class Stages(tuple[Stage, ...]):
 
     def discount(self, interest: float) -> Floats:
         """What money that is spent at each stage is worth in the first year."""
-        return (1.0 + interest) ** (self[0].year - self.years)
+        return np.array([(1.0 + interest) ** (self[0].year - stage.year) for stage in self])
 
     def weights(self, interest: float) -> Floats:
         """The same in expectation."""
-        return self.discount(interest) * np.array([stage.probability for stage in self])
+        return self.discount(interest) * np.array([stage.probability for stage in self], dtype=np.float64)
 
 
 def stages_of(scenarios: Scenarios, probabilities: Mapping[str, float] | None, findings: Findings) -> Stages:
