@@ -150,15 +150,16 @@ class Problem:
         else:
             return
         margin = self.pick([1e-5, 1e-5, 1e-4, 1e-3, 3e-3, -1e-3])
-        vm_pu = np.array([flow.vm_pu for flow in flows])
+        vm_pu = np.concatenate([flow.vm_pu for flow in flows])
         low = np.nanmin(vm_pu) - (margin if self.maybe(0.7) else 0.05)
         high = np.nanmax(vm_pu) + (margin if self.maybe(0.7) else 0.05)
         for bus in self.tables["bus"]:
             bus.update(min_vm_pu=min(low, high - 1e-3), max_vm_pu=high)
         for et in ENDS:
-            loading = np.max([flow.loading_percent[et] for flow in flows], axis=0) * (1 + 10 * margin)
+            drawn = slice(len(self.tables[et]))  # options may add rows
+            loading = np.max([flow.loading_percent[et][drawn] for flow in flows], axis=0) * (1 + 10 * margin)
             tight = self.pick([0, 0.2, 0.6])
-            for row, own in zip(self.tables[et], loading.tolist(), strict=False):
+            for row, own in zip(self.tables[et], loading.tolist(), strict=True):
                 row["max_loading_percent"] = max(own if self.maybe(tight) else 1.5 * loading.max(), 5.0)
 
     # The judge

@@ -9,11 +9,14 @@ from typing import Any
 
 import pandapower as pp
 import pandas as pd
+from pandapower import control
+from pandapower.control.controller.DERController import QModels
 
 Row = dict[str, Any]
 Tables = dict[str, list[Row]]  # a row's position is its index in the net
 Edit = tuple[str, int, Mapping[str, Any]]  # table, row, new values
 
+TAP, Q_OF_U = "DiscreteTapControl", "DERController"  # the `type` of a row of the table "controller"
 _UNIT = {"p_mw": 0.0, "q_mvar": 0.0, "scaling": 1.0, "in_service": True}
 _BRANCH = {"parallel": 1, "df": 1.0, "max_loading_percent": 100.0, "in_service": True}
 _TAP = {"tap_side": "hv", "tap_neutral": 0, "tap_min": -9, "tap_max": 9, "tap_step_percent": 1.5, "tap_pos": 0}
@@ -45,12 +48,22 @@ def to_net(tables: Tables) -> pp.pandapowerNet:
     net.update({name: value.copy() for name, value in empty.items() if isinstance(value, pd.DataFrame | dict)})
     net.std_types = {et: dict(types) for et, types in empty.std_types.items()}
     for et, rows in tables.items():
-        if rows:
+        if rows and et != "controller":
             sample, dtypes = samples[et]
             names = dict.fromkeys(name for row in (sample, *rows) for name in row)
             columns = {name: [row.get(name, sample.get(name)) for row in rows] for name in names}
             net[et] = pd.DataFrame({name: pd.Series(columns[name], dtype=dtypes.get(name)) for name in names})
+    _create_controllers(net, tables.get("controller", []))
     return net
+
+
+def _create_controllers(net: pp.pandapowerNet, controllers: list[Row]) -> None:
+    for one in controllers:
+        if one["type"] == TAP:
+            control.DiscreteTapControl(net, one["element_index"], one["vm_lower_pu"], one["vm_upper_pu"])
+        else:
+            curve = {name: one[name] for name in ("vm_points_pu", "q_points_pu")}
+            control.DERController(net, one["element_index"], q_model=QModels.QModelQVCurve(curve))
 
 
 @cache
