@@ -152,7 +152,7 @@ def test_five_thousand_buses_on_a_phone(visit, tmp_path):
 
     page = visit(tmp_path / "report.html", viewport={"width": 360, "height": 700}, has_touch=True, is_mobile=True)
     assert page.evaluate("document.documentElement.scrollWidth") == 360
-    assert box_of(page, INK) is not None
+    assert box_of(page, INK) is not None  # the external grid
     page.locator(".list button").tap()
     line, popup = box_of(page, GREEN), page.locator(".leaflet-popup").last
     assert np.ptp(line[:, 1]) > 40  # one line of 5,000, large enough for a finger

@@ -57,7 +57,7 @@
       if (!_drawing) return;
       const points = this._rings[0].filter((point) => _bounds.contains(point));
       if (this.options.pen.symbol === "dot" && points.length > 1500) return;
-      drawSymbols(_ctx, this.options.pen, points, Math.min(1, Math.max(0.45, 12 / Math.sqrt(points.length))));
+      drawSymbols(_ctx, this.options.pen, points, this.options.scale);
     },
   });
 
@@ -116,6 +116,7 @@
       this.fit();
       map.on("resize", () => this.pane.clientWidth && this.isWhole && this.fit());
       map.on("zoomend", () => (this.isWhole = map.getZoom() <= map.getMinZoom() + 0.01));
+      map.on("zoomend", () => this.scalePens());
       map.on("moveend", () => this.placeBadges());
       map.on("click", (event) => this.pick(event.latlng));
       // The wheel goes on scrolling a page that is under way, and scrolls down from the whole grid.
@@ -136,15 +137,24 @@
       this.view = view;
       for (const other of this.views) other.button.setAttribute("aria-pressed", other === view);
       this.drawn.clearLayers();
-      for (const pen of view.layers) {
+      const height = ({ symbol }) => (symbol === "square" ? 2 : symbol in STROKES || symbol === "dot" ? 0 : 1);
+      for (const pen of [...view.layers].sort((one, other) => height(one) - height(other))) {
         const shapes = pen.shapes.map((at) => this.shapes[at]);
-        const options = { color: pen.colour, interactive: false, ...STROKES[pen.symbol] };
+        const options = { pen, color: pen.colour, interactive: false, ...STROKES[pen.symbol] };
         if (pen.symbol in STROKES) this.drawn.addLayer(L.polyline(shapes.map((shape) => shape.path), options));
-        else this.drawn.addLayer(new Symbols(shapes.map((shape) => shape.middle), { ...options, pen, weight: 26 }));
+        else this.drawn.addLayer(new Symbols(shapes.map((shape) => shape.middle), { ...options, weight: 26 }));
       }
+      this.scalePens();
       this.legend.replaceChildren(...view.layers.filter((pen) => pen.label).map(legendEntry));
       this.remark.textContent = view.remark;
       this.choose(this.chosen);
+    }
+
+    // Finer while a large grid is seen from afar.
+    scalePens() {
+      const room = (25 * 2 ** (this.map.getZoom() - this.map.getMinZoom())) / Math.sqrt(this.shapes.length);
+      const scale = Math.min(1, Math.max(0.45, room));
+      this.drawn.eachLayer((layer) => layer.setStyle({ scale, weight: scale * (STROKES[layer.options.pen.symbol]?.weight ?? 26) }));
     }
 
     // The positions in `shapes` of "measure 3" or "line 17".
