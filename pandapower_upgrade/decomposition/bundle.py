@@ -35,7 +35,7 @@ from pandapower_upgrade.decomposition.exchange import (
     with_cuts,
 )
 from pandapower_upgrade.decomposition.progress import ROUNDING, Progress
-from pandapower_upgrade.solvers.conic import NO_COLUMNS, Cones, Cut, Programme, Solver
+from pandapower_upgrade.solvers.conic import NO_COLUMNS, Cones, DualCut, Programme, Solver
 from pandapower_upgrade.solvers.model import pick
 
 CONSENSUS_ROUNDS, FIRM_ROUNDS, MATCHING_ROUNDS = 10, 30, 8
@@ -64,7 +64,7 @@ class Hub:
         self._target, self._price = terms.start.copy(), terms.start_price.copy()
         self._cost, self._priced_bound, self._penalty = np.inf, -np.inf, PENALTY
         self._answers: list[Answer] = []
-        self._edges: list[list[Cut]] = [[] for _ in members]  # cuts from targets that a member could not keep
+        self._edges: list[list[DualCut]] = [[] for _ in members]  # cuts from targets that a member could not keep
         self._master, self._rounds = _box(terms), self._schedule()
 
     def propose(self) -> tuple[float, list[Request] | None]:
@@ -165,7 +165,8 @@ class Hub:
         for k, ((at, bundle, _), edges) in enumerate(zip(self._below(), self._edges, strict=True)):
             raised = copy.copy(bundle)
             raised.cuts = bundle.cuts + [
-                Cut(constant + margin * np.abs(slope * self.terms.scale[at]).max(), slope) for constant, slope in edges
+                DualCut(constant + margin * np.abs(slope * self.terms.scale[at]).max(), slope)
+                for constant, slope in edges
             ]
             below[k] = below[k]._replace(bundle=raised)
         request = Request(0 * target, target, STIFFNESS * self.terms.weight)

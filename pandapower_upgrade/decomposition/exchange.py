@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_upgrade.arrays import Floats, Ints
-from pandapower_upgrade.solvers.conic import INFEASIBLE, NO_COLUMNS, SOLVED, Cut, Programme, Rows, Solution, Solver
+from pandapower_upgrade.solvers.conic import INFEASIBLE, NO_COLUMNS, SOLVED, DualCut, Programme, Rows, Solution, Solver
 from pandapower_upgrade.solvers.model import block_diagonal, pick
 
 AGREED = 1e-6  # two boundary values that differ by less than this share of their usual size are the same
@@ -35,7 +35,7 @@ class Terms(NamedTuple):
     def least(self, slope: Floats, values: Any = slice(None)) -> float:
         return float(np.minimum(slope * self.lower[values], slope * self.upper[values]).sum())
 
-    def excluded_by(self, limit: Cut | None, values: Ints) -> bool:
+    def excluded_by(self, limit: DualCut | None, values: Ints) -> bool:
         """Whether the limit leaves no boundary values at all."""
         return limit is not None and limit.constant + self.least(limit.slope, values) > 0
 
@@ -53,8 +53,8 @@ class Request(NamedTuple):
 class Answer(NamedTuple):
     point: Floats | None = None  # boundary values that the operator can keep
     cost: float = np.inf  # at that point
-    cut: Cut | None = None  # at most the cost, at all boundary values
-    limit: Cut | None = None  # at most 0, at all boundary values that the operator can keep
+    cut: DualCut | None = None  # at most the cost, at all boundary values
+    limit: DualCut | None = None  # at most 0, at all boundary values that the operator can keep
 
 
 class Bundle:
@@ -62,7 +62,7 @@ class Bundle:
 
     def __init__(self, answers: Sequence[Answer] = ()) -> None:
         self.points, self.costs = list[Floats](), list[float]()
-        self.cuts, self.limits = list[Cut](), list[Cut]()
+        self.cuts, self.limits = list[DualCut](), list[DualCut]()
         for answer in answers:
             self.add(answer)
 

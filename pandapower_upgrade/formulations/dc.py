@@ -8,14 +8,14 @@ import numpy as np
 
 from pandapower_upgrade.arrays import Complexes, Floats, take
 from pandapower_upgrade.formulations.angles import TURN, incidence
-from pandapower_upgrade.formulations.network import Network
+from pandapower_upgrade.formulations.network import NetworkModel
 from pandapower_upgrade.formulations.ranges import end_limits
 from pandapower_upgrade.grid.problem import Costs, Point, Problem
 from pandapower_upgrade.solvers.conic import Programme, Solution
 from pandapower_upgrade.solvers.model import apply, pick
 
 
-class Dc(Network):
+class Dc(NetworkModel):
     """reactance · flow = from angle − to angle − shift. A state that is not chosen may miss that by a whole turn."""
 
     is_relaxation = False

@@ -12,13 +12,13 @@ from pandapower_upgrade.arrays import Ints
 from pandapower_upgrade.solvers.conic import Cones, Programme, Rows
 
 
-class Part(NamedTuple):
+class Subprogramme(NamedTuple):
     programme: Programme
     tied: Ints  # its columns that are columns of the head
     to: Ints  # and which those are
 
 
-def joined(head: Programme, parts: Sequence[Part]) -> Programme:
+def joined(head: Programme, parts: Sequence[Subprogramme]) -> Programme:
     """The head keeps its columns, and the names of its columns and rows. The columns of part 3 are named "3 ..."."""
     width, names = len(head.cost), dict(head.columns)
     programmes, places = [head], [np.arange(width)]

@@ -17,7 +17,7 @@ from pandapower_upgrade.solvers.conic import Programme, Solution
 from pandapower_upgrade.solvers.model import Model, apply, pick, times
 
 
-class Network:
+class NetworkModel:
     """One problem, stated in a model. A subclass supplies the voltages and the flows.
 
     Where rows are alternative states, the variable "z" has a weight for each row of the branches, and then of the

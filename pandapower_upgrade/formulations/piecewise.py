@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pandapower_upgrade.arrays import Floats
 from pandapower_upgrade.formulations.angles import TURN, incidence
-from pandapower_upgrade.formulations.network import Network
+from pandapower_upgrade.formulations.network import NetworkModel
 from pandapower_upgrade.formulations.ranges import end_limits, end_nodes
 from pandapower_upgrade.grid.problem import Problem
 from pandapower_upgrade.solvers.model import apply, block_diagonal, pick
@@ -18,7 +18,7 @@ BINARY = "segment chosen"  # the name of the variables that must be 0 or 1
 LOWEST_IF_DEAD = 0.9  # a dead node draws no current at any voltage, and at 0 the current has no value
 
 
-class PiecewiseIv(Network):
+class PiecewiseIv(NetworkModel):
     """Each node's current conj(S / V) is interpolated on a grid in |V|, angle, P and Q. The branches are exact.
 
     The angle has `segments` for each 90°, within ±90° of its value at no load. The other three have a third as many.

@@ -11,7 +11,7 @@ from pandapower_upgrade.arrays import Complexes, Floats, Ints
 from pandapower_upgrade.formulations.angles import nearest
 from pandapower_upgrade.formulations.envelopes import ENVELOPE
 from pandapower_upgrade.formulations.lifting import Lifting
-from pandapower_upgrade.formulations.network import Network
+from pandapower_upgrade.formulations.network import NetworkModel
 from pandapower_upgrade.formulations.ranges import end_limits, held_vm
 from pandapower_upgrade.grid.circuit import HIGHEST_VM_PU, TOLERANCE
 from pandapower_upgrade.solvers.model import apply, pick
@@ -30,7 +30,7 @@ def scaled(factor: Any, matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     return pick(np.arange(matrix.shape[0]), matrix.shape[0], factor) @ matrix
 
 
-class Soc(Network):
+class Soc(NetworkModel):
     """Relaxes |V·conj(I)|² = |V|²·|I|² to ≤. Alternatives are joined by their convex hull."""
 
     def state_branches(self) -> tuple[Any, Any]:

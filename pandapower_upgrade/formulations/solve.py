@@ -11,7 +11,7 @@ import numpy as np
 from pandapower_upgrade.formulations.ac import Polar
 from pandapower_upgrade.formulations.dc import Dc
 from pandapower_upgrade.formulations.feasibility import Distance, distance
-from pandapower_upgrade.formulations.network import Network
+from pandapower_upgrade.formulations.network import NetworkModel
 from pandapower_upgrade.formulations.qc import Qc
 from pandapower_upgrade.formulations.sdp import Sdp
 from pandapower_upgrade.formulations.soc import Soc
@@ -21,8 +21,8 @@ from pandapower_upgrade.grid.problem import Point, Problem
 from pandapower_upgrade.solvers.conic import SOLVED, Programme, Solution, Solver
 from pandapower_upgrade.solvers.interior_point import solve_locally, solve_nearby
 
-Formulation = Callable[[Problem], Network]
-CONVEX: dict[str, type[Network]] = {
+Formulation = Callable[[Problem], NetworkModel]
+CONVEX: dict[str, type[NetworkModel]] = {
     "soc": Soc,
     "qc": Qc,
     "sdp": Sdp,
@@ -45,7 +45,7 @@ PRICES = {
 
 
 class Convex(NamedTuple):
-    network: Network
+    network: NetworkModel
     programme: Programme
     solution: Solution
     point: Point | None  # None unless the solver reached an optimum
@@ -67,7 +67,7 @@ def solve_convex(problem: Problem, formulation: str, solver: str = "CLARABEL", t
     return solve_programme(network, network.model.compile(), solver, time_limit_s)
 
 
-def solve_programme(network: Network, programme: Programme, solver: str, time_limit_s: float = np.inf) -> Convex:
+def solve_programme(network: NetworkModel, programme: Programme, solver: str, time_limit_s: float = np.inf) -> Convex:
     solution = Solver(programme, name=solver).solve(time_limit_s=time_limit_s)
     return Convex(
         network, programme, solution, network.read(programme, solution) if solution.status == SOLVED else None

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pandapower_upgrade.arrays import Bools, Ints
 from pandapower_upgrade.errors import Findings, UnsupportedError, bad_argument
-from pandapower_upgrade.goals.topology import Graph
+from pandapower_upgrade.goals.topology import OptionGraph
 from pandapower_upgrade.grid.circuit import SLACK
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.grid.variant import PASSIVE
@@ -134,7 +134,7 @@ class Layout:
         self.supplied = variant.union.supplied()
         self._reaches = joins & self.supplied[ends[:, 0]]
         vertex = self._vertices()
-        self.graph = Graph(int(vertex.max()) + 1, vertex[ends])
+        self.graph = OptionGraph(int(vertex.max()) + 1, vertex[ends])
 
     def _vertices(self) -> Ints:
         """A radial grid has one source in each tree. Any other keeps each of its islands in one piece."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools
-from pandapower_upgrade.formulations.network import Network
+from pandapower_upgrade.formulations.network import NetworkModel
 from pandapower_upgrade.formulations.ranges import end_nodes, zip_terms
 from pandapower_upgrade.formulations.soc import Soc
 from pandapower_upgrade.formulations.solve import Formulation
@@ -26,7 +26,7 @@ class Losses(Operation):
         super().__init__(operator)
         self.is_tree = is_tree
 
-    def state(self, formulation: Formulation, problem: Problem) -> Network:
+    def state(self, formulation: Formulation, problem: Problem) -> NetworkModel:
         nodes = problem.circuit.nodes
         nodes = nodes._replace(max_vm=np.minimum(nodes.max_vm, highest_vm(problem) if self.is_tree else np.inf))
         network = formulation(problem._replace(circuit=problem.circuit._replace(nodes=nodes)))

@@ -9,7 +9,7 @@ import numpy as np
 from pandapower_upgrade.arrays import Bools, Floats
 from pandapower_upgrade.formulations.feasibility import loadings
 from pandapower_upgrade.formulations.moment.hierarchy import lift
-from pandapower_upgrade.formulations.network import Network
+from pandapower_upgrade.formulations.network import NetworkModel
 from pandapower_upgrade.formulations.solve import Formulation, polished, solve_convex
 from pandapower_upgrade.grid.dispatch import read_problem
 from pandapower_upgrade.grid.problem import Costs, Point, Problem
@@ -53,7 +53,7 @@ class Operation:
             offset=weight * found.offset, cost=weight * found.cost, curvature=weight * found.curvature
         )
 
-    def state(self, formulation: Formulation, problem: Problem) -> Network:
+    def state(self, formulation: Formulation, problem: Problem) -> NetworkModel:
         return formulation(problem)
 
     def run(self, task: tuple[Bools, int]) -> Operated:

@@ -34,7 +34,7 @@ class Forest:
         return one != other
 
 
-class Graph(NamedTuple):
+class OptionGraph(NamedTuple):
     """An edge for each option. A vertex is what stays connected whatever is chosen; vertex 0 holds the sources."""
 
     size: int
@@ -86,7 +86,7 @@ class Graph(NamedTuple):
 class Connected(Rules):
     """Selected edges are closed. They must reach every vertex and, if `radial`, form no loop."""
 
-    def __init__(self, master: Master, graph: Graph, now: Bools, radial: bool) -> None:
+    def __init__(self, master: Master, graph: OptionGraph, now: Bools, radial: bool) -> None:
         super().__init__(master)
         self.graph, self.now, self.radial = graph, now, radial
         # For each edge, a column that leaves it open. A line that is open at both ends has two, which are equal.

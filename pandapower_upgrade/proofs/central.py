@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_upgrade.arrays import Bools
-from pandapower_upgrade.formulations.joining import Part, joined
+from pandapower_upgrade.formulations.joining import Subprogramme, joined
 from pandapower_upgrade.goals.on_grid import state_columns
 from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.proofs.conic import ProgrammeOf, programmes
@@ -40,7 +40,7 @@ class Central:
             self.master.progress.check_time(grace=False)
             if (programme := self.programme_of(case)) is not None:
                 states = head.columns["x"][self.columns(case)]
-                parts.append(Part(programme, programme.columns["z"], states))
+                parts.append(Subprogramme(programme, programme.columns["z"], states))
         return joined(head, parts)
 
     def _head(self) -> Programme:

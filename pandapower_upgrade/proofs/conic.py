@@ -19,7 +19,7 @@ from pandapower_upgrade.policies.policy import Operator, Policy
 from pandapower_upgrade.policies.relaxed import relaxed_problem
 from pandapower_upgrade.search.loop import Proposal, Search, Step
 from pandapower_upgrade.search.master import Relaxed
-from pandapower_upgrade.solvers.conic import SOLVED, Cut, Programme, Solver
+from pandapower_upgrade.solvers.conic import SOLVED, DualCut, Programme, Solver
 
 INWARDS = 1e-3  # separate a little inside: on the boundary the duals are not unique, and the cuts steep
 ROUNDS_AT_ROOT, ROUNDS_AT_NODE = 30, 3
@@ -56,11 +56,11 @@ class CaseSolvers:
     def __reduce__(self) -> tuple:
         return CaseSolvers, (self.programme_of,)
 
-    def feasibility_cut(self, task: Task) -> Cut | None:
+    def feasibility_cut(self, task: Task) -> DualCut | None:
         """From the least violation: it is at most 0 for every plan that works."""
         return None if (solver := self._solver(task[0])) is None else solver.solve(*task[1:]).cut
 
-    def optimality_cut(self, task: Task) -> tuple[bool, Cut]:
+    def optimality_cut(self, task: Task) -> tuple[bool, DualCut]:
         """Whether the case was solved, and a cut below its cost. If it was not, the boxes alone give one."""
         solver = self._solver(task[0])
         assert solver is not None
@@ -138,7 +138,7 @@ class ConicCuts(Step):
         tasks = ((case, self._weights(case, inner), progress.remaining_s) for case in cases)
         return zip(cases, in_batches(workers, cut, tasks, partial(progress.check_time, grace=False)), strict=True)
 
-    def coefficients(self, case: int, cut: Cut) -> Floats:
+    def coefficients(self, case: int, cut: DualCut) -> Floats:
         """The slopes on the states, moved to the master's columns."""
         return np.bincount(self.columns(case), cut.slope, len(self.choices)).astype(float)
 

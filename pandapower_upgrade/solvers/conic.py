@@ -71,7 +71,7 @@ class Rows(NamedTuple):
     item: Ints  # the node, branch or unit that each is about
 
 
-class Cut(NamedTuple):
+class DualCut(NamedTuple):
     """constant + slope · x[columns]"""
 
     constant: float
@@ -100,7 +100,7 @@ class Programme(NamedTuple):
     def value(self, x: Floats) -> float:
         return float(self.offset + (self.cost + self.curvature * x / 2) @ x)
 
-    def cut(self, duals: Floats, columns: Ints = NO_COLUMNS, at: Floats | None = None, ray: bool = False) -> Cut:
+    def cut(self, duals: Floats, columns: Ints = NO_COLUMNS, at: Floats | None = None, ray: bool = False) -> DualCut:
         """An affine function of x[columns] that lies below the objective at every feasible point, for any `duals`.
 
         With `ray` the objective is taken as zero, so the function is at most 0 wherever there is a feasible point.
@@ -115,7 +115,7 @@ class Programme(NamedTuple):
         slope = (reduced + curvature * best)[columns]
         terms[columns] -= slope * best[columns]
         terms = np.concatenate([[weight * self.offset], terms, -self.rhs * duals, -self.margin * np.abs(duals)])
-        return Cut(float(terms.sum() - ROUNDING * np.abs(terms).sum()), slope)
+        return DualCut(float(terms.sum() - ROUNDING * np.abs(terms).sum()), slope)
 
     def elastic(self, prices: Mapping[str, float]) -> Programme:
         """The programme that minimises the priced violation of these groups of rows, instead of the cost.
@@ -158,7 +158,7 @@ class Solution(NamedTuple):
     status: str
     x: Floats
     duals: Floats  # a ray if the status is INFEASIBLE
-    cut: Cut  # in the fixed columns; it comes from the ray if there is one
+    cut: DualCut  # in the fixed columns; it comes from the ray if there is one
     bound: float  # on the optimum with the columns as fixed; inf if that is proved infeasible
 
 

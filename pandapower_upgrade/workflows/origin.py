@@ -23,12 +23,12 @@ from pandapower_upgrade.workflows.settings import APPROXIMATE
 
 def minimises_losses(plan: Plan) -> bool:
     """Whether it is from `open_points`, so that its cost is in kW."""
-    return plan.settings.get("objective") == "losses"
+    return plan.goal == "losses"
 
 
 def is_switching(plan: Plan) -> bool:
     """Whether it is from `switch_lines` or `open_points`, so that its measures are none of the net's options."""
-    return "line_cost" in plan.settings or minimises_losses(plan)
+    return plan.goal in ("lines", "losses")
 
 
 def is_approximate(plan: Plan) -> bool:

@@ -57,10 +57,20 @@ def _plan_again(net: pandapowerNet, first: Plan, restriction: str, settings: dic
 
 
 def next_best_plans(net: pandapowerNet, plan: Plan, count: int = 3, **settings: Any) -> list[Plan]:
-    """Up to `count` further plans, the cheapest first. None of them merely adds measures to an earlier one.
+    """Further plans, none of which merely adds measures to an earlier one.
 
-    The list is shorter only if no further plan exists. If a search ends without an answer, that `unknown` plan is the
-    last entry. `settings` are keywords of `plan`; the default is those that `plan` was made with.
+    Args:
+        net: The net as it was planned, before `plan.apply`. It is not changed.
+        plan: What `plan` returned.
+        count: The most that are wanted.
+        **settings: Keywords of `plan`. By default those that the plan was made with.
+
+    Returns:
+        The plans, the cheapest first. The list is shorter only if no further plan exists, or if a search ended without
+        an answer. Then that "unknown" plan is the last entry.
+
+    Example:
+        >>> costs = [other.cost for other in pp.upgrade.next_best_plans(net, plan, count=2)]
     """
     if not isinstance(count, Integral) or count < 1:
         raise bad_argument("count", "must be a whole number of at least 1", "Say how many plans you want")
@@ -89,11 +99,21 @@ def price_without(
     whole_element: bool = False,
     **settings: Any,
 ) -> pd.DataFrame:
-    """What it costs to do without each of these options, by default each measure of the plan.
+    """What it costs to do without a measure.
 
-    `whole_element` rules out every option on the same element too, as for a street that cannot be dug up. By option:
-    `status`, `cost`, `extra_cost`, the proven `extra_at_least`, what is built `instead`, and the `plan` itself.
-    `settings` are as for `next_best_plans`.
+    Args:
+        net: The net as it was planned, before `plan.apply`. It is not changed.
+        plan: What `plan` returned.
+        options: The indices of those to do without, one at a time. By default each measure of the plan.
+        whole_element: Whether to rule out every option on the same element too, as for a street that cannot be dug up.
+        **settings: Keywords of `plan`. By default those that the plan was made with.
+
+    Returns:
+        A row for each option: `status`, `cost`, `extra_cost`, the proven `extra_at_least`, what is built `instead`, and
+        the `plan`.
+
+    Example:
+        >>> extra = pp.upgrade.price_without(net, plan).extra_cost
     """
     inputs, settings = _settings_after(net, plan, settings)
     wanted = list(
@@ -117,10 +137,19 @@ def price_without(
 def curtailment_tradeoff(
     net: pandapowerNet, shares: Iterable[float] = (0, 0.1, 0.2, 0.3), *, limit: str = "power", **settings: Any
 ) -> pd.DataFrame:
-    """The cheapest plan for each share of the generators' `power` or `energy` that may be curtailed.
+    """The cheapest plan for each amount of curtailment that is allowed.
 
-    A row for each share: `status`, `cost`, `lower_bound`, the number of `measures`, and the `plan` itself.
-    `settings` are keywords of `plan`.
+    Args:
+        net: The pandapower net, with its options and scenarios. It is not changed.
+        shares: Of each generator's power or energy that may be cut, from 0 to 1.
+        limit: What they are shares of: "power" or "energy".
+        **settings: Keywords of `plan`. The time limit is for each share.
+
+    Returns:
+        A row for each share: `status`, `cost`, `lower_bound`, the number of `measures`, and the `plan`.
+
+    Example:
+        >>> tradeoff = pp.upgrade.curtailment_tradeoff(net, [0, 0.1, 0.3])
     """
     if limit not in ("power", "energy"):
         raise bad_argument("limit", f"{limit!r} is unknown", "Use 'power' or 'energy'")

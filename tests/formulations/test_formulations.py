@@ -10,7 +10,7 @@ from opf_nets import cable, mv_ring, pglib, problem_of, study_of
 from scipy import sparse
 
 from pandapower_upgrade.formulations.ac import Polar
-from pandapower_upgrade.formulations.joining import Part, joined
+from pandapower_upgrade.formulations.joining import Subprogramme, joined
 from pandapower_upgrade.formulations.soc import Soc
 from pandapower_upgrade.formulations.solve import CONVEX, elastic, solve_ac, solve_convex
 from pandapower_upgrade.formulations.start import first_guess
@@ -104,7 +104,7 @@ def test_two_sources_without_limits_on_one_bus_keep_the_bound_true():
 def test_joined_programmes_add_up():
     none = np.zeros(0, dtype=int)
     head, other = (CONVEX[name](problem_of(mv_ring(seed))).model.compile() for seed, name in enumerate(("sdp", "soc")))
-    both, apart = joined(head, [Part(other, none, none)]), [Solver(part).solve() for part in (head, other)]
+    both, apart = joined(head, [Subprogramme(other, none, none)]), [Solver(part).solve() for part in (head, other)]
     found = Solver(both).solve()
     assert found.bound == pytest.approx(apart[0].bound + apart[1].bound, rel=1e-5)
     prices = found.duals[both.rows["balance p"].row]

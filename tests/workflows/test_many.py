@@ -175,4 +175,10 @@ def test_the_command_plans_a_folder_with_a_file_for_each_grid_and_resumes(tmp_pa
     (tmp_path / "grids/broken.json").unlink()
     assert main(command) == 0
     assert "2 are from an earlier run" in capsys.readouterr().out
+    assert pd.read_csv("results/measures.csv").cost.sum() == costs["a"]
+    (tmp_path / "a.csv").write_text((tmp_path / "b.csv").read_text())
+    assert main(command) == 0
+    assert pd.read_csv("results/grids.csv")[["cost", "resumed"]].to_numpy().tolist() == [[0, False], [0, True]]
+    assert main([*command, "--voltage", "0.8", "1.1"]) == 0
+    assert "0 are from an earlier run" in capsys.readouterr().out
     assert main([*command[:-1], "grids"]) == 2

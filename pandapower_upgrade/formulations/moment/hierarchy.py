@@ -139,7 +139,7 @@ class Moments:
                 yield [self._mean(polynomial, basis[column] + basis[row], weight) for column, row, weight in entries]
 
     def state(self) -> Model:
-        """Where branches have several states, the variable "z" holds the means of their weights, as in `Network`."""
+        """Where branches have several states, "z" holds the means of their weights, as in `NetworkModel`."""
         opf, model, costs = self.opf, Model(), self.opf.problem.costs
         cost = opf.cost + float(costs.constant.sum())
         for demand, linear, quadratic in zip(opf.demand, costs.linear.ravel(), costs.quadratic.ravel(), strict=True):

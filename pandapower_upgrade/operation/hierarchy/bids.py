@@ -15,7 +15,7 @@ from pandapower_upgrade.decomposition.exchange import Answer, Bundle
 from pandapower_upgrade.errors import Findings, bad_file
 from pandapower_upgrade.io.source import existing, read_text
 from pandapower_upgrade.io.writing import write_atomically
-from pandapower_upgrade.solvers.conic import Cut
+from pandapower_upgrade.solvers.conic import DualCut
 from pandapower_upgrade.tables.schema import numbers
 
 FORMAT, VERSION = "pandapower-upgrade bid", 1
@@ -148,5 +148,5 @@ def as_bundle(bid: Bid, unit: Floats) -> Bundle:
     offers = zip(bid.offers[columns].to_numpy(float) / unit, bid.offers.cost.to_numpy(float), strict=True)
     bundle = Bundle([Answer(point, cost) for point, cost in offers])
     for known, frame in ((bundle.cuts, bid.cuts), (bundle.limits, bid.limits)):
-        known += map(Cut, frame.constant.to_numpy(float), frame[columns].to_numpy(float) * unit)
+        known += map(DualCut, frame.constant.to_numpy(float), frame[columns].to_numpy(float) * unit)
     return bundle

@@ -28,27 +28,47 @@ from pandapower_upgrade.operation.hierarchy.market import Market, Rounds
 from pandapower_upgrade.operation.hierarchy.operators import read_hierarchy
 from pandapower_upgrade.operation.hierarchy.prices import PARTS, price_parts
 from pandapower_upgrade.operation.result import TIME_LIMIT_S, IteratedResult, conclude
-from pandapower_upgrade.solvers.conic import Cut, Solution
+from pandapower_upgrade.solvers.conic import DualCut, Solution
 
 STEPS = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class DispatchResult(AcDistance, IteratedResult):
-    """The result of `dispatch`. It is about the cone relaxation, `opf(net, "soc")`."""
+    """The result of `dispatch`. It is about the cone relaxation, `opf(net, "soc")`.
+
+    Attributes:
+        status: `relaxed` (the relaxation's optimum, within the gap asked for), `stopped` (a dispatch, but the gap is
+            open), `infeasible` (proved, for the AC equations too) or `unknown`.
+        objective: The cost of the dispatch, or None without one.
+        lower_bound: No AC-feasible dispatch costs less. None if nothing was proved, or if there is no such dispatch.
+        gap: The distance between the two, as a share of the objective.
+        notes: Data that was not used, what a solver failed to do, and the defaults.
+        iterations: The number of rounds.
+        history: A row for each change of a bound: `time_s`, `round`, `lower_bound` and `cost`.
+        ac_feasible: Whether the dispatch keeps the AC equations and the limits, to 1e-6.
+        mismatch_mva: The largest error in a bus's AC power balance.
+        limit_excess: The most by which the voltages, and the AC flows that they cause, pass a limit: p.u., radians, or
+            a share.
+        operators: By operator: `parent`, `cost`, its imports, what it pays and receives, and its `surplus`.
+        ties: The power into both ends of each link between operators, the prices there, and the `rent` that it earns.
+        bids: By operator, as they stood at the end.
+        prices: By bus: `operator`, `lam_p`, its parts `energy`, `losses`, `congestion` and `voltage`, and `lam_q`.
+        participants: Each load, generator and external grid: the power that it draws, its `payment`, `income` and
+            `cost`.
+        ac_check: The power flow at the dispatch's set points: `ok`, `violations`, `vm_error_pu` and `slack_error_mw`.
+
+    Example:
+        >>> result = pp.upgrade.dispatch(net)
+        >>> eur_per_mw = result.prices.lam_p
+    """
 
     operators: pd.DataFrame
-    """By operator: `parent`, `cost`, its imports, what it pays and receives, and its `surplus`."""
     ties: pd.DataFrame
-    """The power into both ends of each link between operators, the prices there, and the `rent` that it earns."""
     bids: dict[Any, Bid]
-    """By operator, as they stood at the end."""
     prices: pd.DataFrame | None = None
-    """By bus: `operator`, `lam_p`, its parts `energy`, `losses`, `congestion` and `voltage`, and `lam_q`."""
     participants: pd.DataFrame | None = None
-    """Each load, generator and external grid: the power that it draws, its `payment`, `income` and `cost`."""
     ac_check: AcCheck | None = None
-    """The power flow at the dispatch's set points: `ok`, `violations`, `vm_error_pu` and `slack_error_mw`."""
 
     def __repr__(self) -> str:
         lines = self._distance()
@@ -73,15 +93,30 @@ def dispatch(
 ) -> DispatchResult:
     """The cheapest dispatch of a tree of operators, who hand up bids, with a price at every bus.
 
-    `operators` gives the operator of each bus; by default each galvanically separate grid has one. `max_rounds=1`
-    clears the market once, on bids prepared with `steps` prices. `bids` adds operators whose grids are not in the net,
-    as {bus: bid}. Fills the result tables as `opf` does.
+    Fills the result tables as `opf` does.
+
+    Args:
+        net: The pandapower net, with limits and costs as for `opf`.
+        operators: A Series with the operator of each bus. By default each galvanically separate grid has one.
+        gap: Stop this near to the proven bound, as a share of the cost: 0.01 is 1 %.
+        max_rounds: The most rounds of bidding. 1 clears the market once, on prepared bids.
+        steps: At how many prices a bid is prepared. By default 8 for a single round, and else 3.
+        bids: Operators whose grids are not in the net, as {bus: bid}.
+        time_limit_s: Seconds after which the best answer so far is returned, or None for no limit.
+        executor: A `concurrent.futures.Executor` or a Dask client that shares the work. None works in this process.
+        progress: Whether a run of more than 2 s prints its bounds to standard error.
+
+    Returns:
+        A `DispatchResult`, with the cost, its bound, the prices and the payments.
+
+    Example:
+        >>> result = pp.upgrade.dispatch(net, max_rounds=1)
     """
     Progress(gap, time_limit_s, False)  # checks the arguments; the rounds decide for themselves when the gap is met
     _check_count("max_rounds", max_rounds, 1)
     _check_count("steps", steps, 2)
     clock = Progress(0, time_limit_s, progress)
-    market = (setup := _Setup(net, operators, bids, executor, clock)).market
+    market = (setup := _MarketSetup(net, operators, bids, executor, clock)).market
     with clock.catching_interrupts():
         market.prepare(steps if steps is not None else STEPS if max_rounds == 1 else 3)
     benders.run(Rounds(market, gap, max_rounds), clock)
@@ -108,15 +143,25 @@ def dispatch(
 def prepare_bid(
     net: pandapowerNet, operators: Any = None, *, steps: int = STEPS, bids: Any = None, executor: Any = None
 ) -> Bid:
-    """Condense a grid into a bid for its parent. Each ext_grid stands for a link to the parent.
+    """Condense a grid into a bid for its parent.
 
-    The costs and voltage set points of the ext_grids are left out: the parent sets those. `operators` and `bids` are
-    as for `dispatch`, but by default the net has one operator.
+    Args:
+        net: The operator's grid. Each ext_grid stands for a link to the parent, who sets its cost and voltage.
+        operators: A Series with the operator of each bus. By default the net has one.
+        steps: At how many prices the bid is prepared.
+        bids: Those of operators below this grid, as {bus: bid}.
+        executor: A `concurrent.futures.Executor` or a Dask client that shares the work. None works in this process.
+
+    Returns:
+        The `Bid`.
+
+    Example:
+        >>> bid = pp.upgrade.prepare_bid(net, steps=4)
     """
     if operators is None and isinstance(net, pandapowerNet):
         operators = pd.Series(0, net.bus.index)
     _check_count("steps", steps, 2)
-    setup = _Setup(net, operators, bids, executor, Progress(0, None, False), has_parent=True)
+    setup = _MarketSetup(net, operators, bids, executor, Progress(0, None, False), has_parent=True)
     (market := setup.market).prepare(steps or STEPS)
     if market.is_infeasible:
         raise bad_argument("net", "no dispatch keeps its limits, whatever the parent does", "See which with opf(net)")
@@ -130,7 +175,7 @@ def _check_count(name: str, value: Any, least: int) -> None:
         raise bad_argument(name, f"is {value!r}", f"Give a whole number of at least {least}")
 
 
-class _Setup:
+class _MarketSetup:
     """Between a net and its market. `net` is a scratch copy, in which sgens stand for the submitted bids."""
 
     def __init__(
@@ -181,7 +226,7 @@ class _Setup:
         link, bundle = np.cumsum(is_p) - 1, copy.deepcopy(market.bundles[operator])
         values = list(zip(np.where(is_w, VM2_PU, np.where(is_p, P_MW, Q_MVAR)).tolist(), link.tolist(), strict=True))
         for row, value in zip(np.eye(len(at))[is_w], at[is_w], strict=True):  # the cuts hold for this range only
-            bundle.limits += [Cut(-terms.upper[value], row), Cut(terms.lower[value], -row)]
+            bundle.limits += [DualCut(-terms.upper[value], row), DualCut(terms.lower[value], -row)]
         vm = market.centres.split.held_vm[nodes]
         held = {
             k: vm[row] ** 2
