@@ -12,6 +12,7 @@ from pandapower_upgrade.errors import PathLike, bad_argument
 from pandapower_upgrade.io.writing import write_atomically
 from pandapower_upgrade.report import sections
 from pandapower_upgrade.report.assumptions import assumptions
+from pandapower_upgrade.report.controls import controllers
 from pandapower_upgrade.report.decision import on_check, on_plan
 from pandapower_upgrade.report.frame import page
 from pandapower_upgrade.report.map.live import live_map
@@ -62,6 +63,7 @@ def write_report(
         _violations(net, result),
         voltage_profiles(seen),
         sections.margins(seen),
+        controllers(seen),
     ]
     if plan := seen.plan:
         parts.append(None if alternatives is None else sections.alternatives(plan, alternatives))

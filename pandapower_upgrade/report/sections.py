@@ -34,6 +34,7 @@ KINDS = {
     "supply": "Not supplied",
     "convergence": "No operating point",
     "undecided": "No operating point found",
+    "hunting": "Hunts or never settles",
 }
 
 

@@ -16,6 +16,7 @@ from pandapower_upgrade.errors import bad_argument
 from pandapower_upgrade.grid.circuit import TOLERANCE
 from pandapower_upgrade.grid.monitors import TABLES
 from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.policies.control_record import entered
 from pandapower_upgrade.policies.limits import Limits
 from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.policies.policy import Policy
@@ -64,7 +65,9 @@ class State:
         self.cut_off = np.zeros(buses, dtype=bool)
         self.solved, self.holds = np.ones((2, count), dtype=bool)
         self.highest_vm, self.lowest_vm, self.highest_loading = np.full((3, count), np.nan)
+        self.acted: Floats | None = None  # what the controllers did
         for cases, flow in policy.flows(selected, examined):
+            self.acted = entered(self.acted, len(study.scenarios), cases, flow.acted)
             lower, upper, needed = Limits.of(study, cases[0], selected)
             values = np.where(flow.solved, flow.values, np.nan)
             self.upper.take_in(values, upper, cases)
