@@ -58,16 +58,26 @@ def create_contingencies(
     allow_stubs: bool = True,
     scenarios: Iterable[Any] | None = None,
 ) -> Ints:
-    """Require that the limits hold after the outage of any one of `elements`. Returns the indices.
+    """Require that the limits hold after the outage of any one element. Of several in `parallel`, one fails.
 
-    Without `elements`, every row of the table can fail, also those that are drawn later or that a plan builds; `et`
-    may then list several tables. Where `parallel` is above 1, one circuit fails. The limits given here replace the
-    normal ones during the outage. It counts in the `scenarios` of these names, or in all. An outage that cuts off a
-    customer is a violation, unless `allow_islanding` is set.
+    Args:
+        net: Gets the rows in `net.upgrade_contingency`.
+        et: The table of the elements. Without `elements`, also a list of tables.
+        elements: Their indices. By default every row can fail, also one that is drawn later or that a plan builds.
+        min_vm_pu: The lower voltage limit during the outage, in place of the normal one.
+        max_vm_pu: Likewise the upper one.
+        max_loading_percent: Likewise the limit of each line and transformer.
+        allow_islanding: Whether customers that the outage cuts off may stay dark.
+        resupply: How many switches the operator may close, each from a live part to a dark one. From 2 on, one may
+            also be opened, to split the dark part. Some such switching must feed all that can be fed, within limits.
+        allow_stubs: With `resupply`, whether customers that no switching can feed may stay dark.
+        scenarios: The names of those in which the outage counts. By default all.
 
-    With `resupply`, the operator may close that many switches, each from a live part to a dark one, and from 2 on also
-    open one, to split the dark part. Some such switching must feed all that can be fed, within the limits. What none
-    can feed is a stub, and a violation only if `allow_stubs` is False.
+    Returns:
+        The indices of the new rows.
+
+    Example:
+        >>> rows = pp.upgrade.create_contingencies(net, ["line", "trafo"], resupply=1, min_vm_pu=0.88)
     """
     findings = Findings()
     tables = list(dict.fromkeys(et)) if isinstance(et, list | tuple) and len(et) else [et]
