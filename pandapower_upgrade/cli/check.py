@@ -18,7 +18,8 @@ def run(options: Options) -> Exit:
     with common.executor(options) as executor:
         found = pp.upgrade.check(net, options.policy, executor=executor)
     common.say(found)
-    write_tables(violations, {"violations": violation_table(net, found.violations)})
+    outages = {"outages": found.outages} if len(found.outages) else {}
+    write_tables(violations, {"violations": violation_table(net, found.violations), **outages})
     common.write_report(net, found, report, options, policy=options.policy)
     common.announce(report, violations)
     return Exit.DONE if found.ok else Exit.UNDECIDED if (found.violations.kind == "undecided").all() else Exit.NO_PLAN

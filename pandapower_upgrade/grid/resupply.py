@@ -99,6 +99,7 @@ class Resupply:
         excused = blackout.wiring.forest.dead  # the intact case answers for these
         if outage.allow_islanding and blackout.has_stubs:
             excused = blackout.stubs[~self._secured_today(number, outage)[blackout.stubs]]
+        found: list[tuple[tuple[int, ...], tuple[int, ...], frozenset[int]]]
         if sharing:
             found = [(close, (opened,), fed) for close, opened, fed in blackout.sharings()]
         else:

@@ -11,17 +11,15 @@ from pandapower_upgrade.policies.verdict import Verdict
 
 
 def judge_and_record(policy: Policy, selected: Bools) -> tuple[Verdict, Floats | None]:
-    """In all cases. The record is that of `Flow.acted`, for the scenarios on the intact grid."""
-    study = policy.study
+    """In the scenarios on the intact grid. The record is that of `Flow.acted`."""
+    intact = np.arange(len(policy.study.scenarios))
     if policy.plugins.name != "controllers":
-        return policy.judge(selected), None
-    intact, outages = np.split(study.cases, [len(study.scenarios)])
+        return policy.judge(selected, intact), None
     chunks = policy.chunks(intact, policy.is_fast)
     parts, acted = policy.workers.map(_judge, [(selected, chunk) for chunk in chunks]), None
     for chunk, (_, part) in zip(chunks, parts, strict=True):
         acted = entered(acted, len(intact), chunk, part)
-    verdicts = [verdict for verdict, _ in parts] + ([policy.judge(selected, outages)] if len(outages) else [])
-    return joined(verdicts), acted
+    return joined([verdict for verdict, _ in parts]), acted
 
 
 def entered(record: Floats | None, count: int, cases: Ints, acted: Floats | None) -> Floats | None:

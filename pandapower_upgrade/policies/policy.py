@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from pandapower import pandapowerNet
@@ -37,6 +37,8 @@ from pandapower_upgrade.tables.notes import ordered
 CHUNK_VALUES = 200_000  # monitors × scenarios per call of a fast policy, so that its arrays stay in the cache
 TASKS_AT_ONCE = 64  # the clock is read between such batches
 NO_OPERATING_POINT = (LoadflowNotConverged, ControllerNotConverged, NetCalculationNotConverged, OPFNotConverged)
+
+Result = TypeVar("Result")
 
 
 class Operator:
@@ -169,16 +171,22 @@ class Policy:
 
     def judge(self, selected: Bools, cases: Ints | None = None) -> Verdict:
         """Operate the candidate in these cases, or in all. Raises `OutOfTime` if there are too many for the clock."""
-        cases, fast = self.study.cases if cases is None else cases, self.is_fast
-        tasks, parts = [(selected, chunk) for chunk in self.chunks(cases, fast)], list[Verdict]()
+        return joined(self.each(Operator.judge, selected, self.study.cases if cases is None else cases))
+
+    def each(
+        self, work: Callable[[Operator, tuple[Bools, Ints]], Result], selected: Bools, cases: Ints
+    ) -> list[Result]:
+        """The results for these cases, chunk by chunk."""
+        fast = self.is_fast
+        tasks, parts = [(selected, chunk) for chunk in self.chunks(cases, fast)], list[Result]()
         if fast and len(cases) * len(self.study.monitors) < CHUNK_VALUES:  # less work than handing it out
-            parts = [self.operator.judge(task) for task in tasks]
+            parts = [work(self.operator, task) for task in tasks]
         batch = TASKS_AT_ONCE if fast or self.workers.executor else 1
         while len(parts) < len(tasks):
             if self.progress and (parts or not fast):
                 self.progress.check_time()
-            parts += self.workers.map(Operator.judge, tasks[len(parts) : len(parts) + batch])
-        return joined(parts)
+            parts += self.workers.map(work, tasks[len(parts) : len(parts) + batch])
+        return parts
 
     def confirm(self, selected: Bools, cases: Ints) -> Verdict:
         """The same on real pandapower nets."""

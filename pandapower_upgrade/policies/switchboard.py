@@ -29,6 +29,11 @@ class Choice(NamedTuple):
     verdict: Verdict
 
 
+def strain(judged: Verdict) -> Floats:
+    """How near each case comes to its nearest limit."""
+    return (_VOLTAGE_WEIGHT * judged.stress).max(axis=0).round(9)
+
+
 class Switchboard:
     def __init__(self, study: Study) -> None:
         self.study = study
@@ -76,7 +81,7 @@ class Switchboard:
     def _grades(self, limits: Limits, flow: Flow, cases: Ints, switchings: list[Switching]) -> tuple[list, list]:
         judged = self._judged(limits, flow, cases, switchings, np.arange(len(cases)))
         severity: Floats = np.bincount(judged.violations.scenario, judged.violations.severity, len(cases)).astype(float)
-        return severity.tolist(), (_VOLTAGE_WEIGHT * judged.stress).max(axis=0).round(9).tolist()
+        return severity.tolist(), strain(judged).tolist()
 
     def _judged(self, limits: Limits, flow: Flow, cases: Ints, switchings: list[Switching], labels: Ints) -> Verdict:
         """`limits` asks for no supply, since that differs from lane to lane."""

@@ -15,7 +15,7 @@ from pandapower_upgrade.report.markup import Html, bullets, join, section, table
 from pandapower_upgrade.report.survey import Survey
 from pandapower_upgrade.results.summary import amount, counted
 from pandapower_upgrade.tables import elements, schema
-from pandapower_upgrade.tables.contingencies import LIMITS
+from pandapower_upgrade.tables.contingencies import LIMITS, scenario_names
 from pandapower_upgrade.tables.edits import describe
 from pandapower_upgrade.tables.inputs import read_inputs
 from pandapower_upgrade.tables.options import RENEWAL, Options
@@ -87,12 +87,24 @@ def _limits(net: pandapowerNet) -> list[tuple[str, str]]:
 
 def _outages(net: pandapowerNet) -> list[tuple[str, str]]:
     stored, rows = schema.table(net, "upgrade_contingency"), []
-    for (islanding, *limits), group in (
-        stored.groupby(["allow_islanding", *LIMITS], dropna=False) if len(stored) else ()
-    ):
+    terms = ["allow_islanding", "resupply", "scenarios", *LIMITS]
+    for (islanding, resupply, scenarios, *limits), group in stored.groupby(terms, dropna=False) if len(stored) else ():
         own = [f"{name} {limit:g}" for name, limit in zip(LIMITS, limits, strict=True) if pd.notna(limit)]
         text = f"One at a time: {listing(group.created_for)}. Limits: {', '.join(own) or 'the normal ones'}."
-        rows.append(("Outages", text + " Customers may be cut off." * bool(islanding)))
+        if names := scenario_names(scenarios):
+            text += f" Only in scenario {listing(names)}."
+        if resupply:
+            text += (
+                " One switch may be closed."
+                if resupply == 1
+                else f" Up to {resupply:g} switches may be closed, and one opened."
+            )
+        rows.append(
+            (
+                "Outages",
+                text + (" Stubs may stay dark." if resupply else " Customers may be cut off.") * bool(islanding),
+            )
+        )
     return rows or [("Outages", "None beyond those that the scenarios set")]
 
 

@@ -87,6 +87,8 @@ def _sheets(net: pandapowerNet, plan: Plan, table: pd.DataFrame) -> dict[str, pd
     sheets = {"measures": table, "result": pd.DataFrame(rows, columns=["item", "value"])}
     if plan._roadmap is not None:
         sheets["spending"] = plan._roadmap.spending(plan.selected)
+    if len(plan.outages):
+        sheets["outages"] = plan.outages
     if len(plan.violations):
         sheets["violations"] = violation_table(net, plan.violations)
     return sheets

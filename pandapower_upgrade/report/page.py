@@ -18,6 +18,7 @@ from pandapower_upgrade.report.frame import page
 from pandapower_upgrade.report.map.live import live_map
 from pandapower_upgrade.report.map.views import views_of
 from pandapower_upgrade.report.markup import Html, join
+from pandapower_upgrade.report.outages import outages
 from pandapower_upgrade.report.profiles import voltage_profiles
 from pandapower_upgrade.report.roadmap import spending
 from pandapower_upgrade.report.survey import survey
@@ -61,6 +62,7 @@ def write_report(
         spending(seen),
         sections.measures(seen),
         _violations(net, result),
+        outages(result.outages, isinstance(result, Plan)),
         voltage_profiles(seen),
         sections.margins(seen),
         controllers(seen),

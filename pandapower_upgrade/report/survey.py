@@ -15,6 +15,7 @@ from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.errors import bad_argument
 from pandapower_upgrade.grid.circuit import TOLERANCE
 from pandapower_upgrade.grid.monitors import TABLES
+from pandapower_upgrade.grid.resupply import needed_after
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.policies.control_record import entered
 from pandapower_upgrade.policies.limits import Limits
@@ -72,7 +73,7 @@ class State:
             values = np.where(flow.solved, flow.values, np.nan)
             self.upper.take_in(values, upper, cases)
             self.lower.take_in(values, lower, cases)
-            dead = np.isnan(values[:buses]) & needed[:, None] & flow.solved
+            dead = np.isnan(values[:buses]) & _needed(study, cases, selected, needed) & flow.solved
             outside = (values > upper[:, None] + TOLERANCE) | (values < lower[:, None] - TOLERANCE)
             self.cut_off |= dead.any(axis=1)
             self.solved[cases] = flow.solved
@@ -81,12 +82,21 @@ class State:
             self.lowest_vm[cases] = np.fmin.reduce(values[:buses])
             self.highest_loading[cases] = np.fmax.reduce(values[buses:], initial=np.nan)
         # From cases to scenarios: the worst of the intact grid and its outages.
-        shape = (-1, len(study.scenarios))
-        self.solved = np.logical_and.reduce(self.solved.reshape(shape))
-        self.holds = np.logical_and.reduce(self.holds.reshape(shape))
-        self.lowest_vm = np.fmin.reduce(self.lowest_vm.reshape(shape))
-        self.highest_vm = np.fmax.reduce(self.highest_vm.reshape(shape))
-        self.highest_loading = np.fmax.reduce(self.highest_loading.reshape(shape))
+        order = np.argsort(study.case_table.scenario, kind="stable")
+        first = np.searchsorted(study.case_table.scenario[order], np.arange(len(study.scenarios)))
+        self.solved = np.logical_and.reduceat(self.solved[order], first)
+        self.holds = np.logical_and.reduceat(self.holds[order], first)
+        self.lowest_vm = np.fmin.reduceat(self.lowest_vm[order], first)
+        self.highest_vm = np.fmax.reduceat(self.highest_vm[order], first)
+        self.highest_loading = np.fmax.reduceat(self.highest_loading[order], first)
+
+
+def _needed(study: Study, cases: Ints, selected: Bools, needed: Bools) -> Bools:
+    """Buses × cases. With resupply, all switchings of a case agree on it."""
+    if not study.resupply.cases[cases[0]]:
+        return needed[:, None]
+    intact, found = study.intact[study.resupply.intact_of(cases[0])], study.resupply.of(cases.tolist(), selected, False)
+    return np.column_stack([needed_after(intact, closings[0]) for closings in found])[intact.union.node_of_bus]
 
 
 @dataclass(frozen=True, eq=False)

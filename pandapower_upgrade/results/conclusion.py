@@ -10,10 +10,12 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.decomposition.progress import OutOfTime
 from pandapower_upgrade.errors import listing
 from pandapower_upgrade.goals.on_grid import GridGoal
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.policies import control_notes, verdict
+from pandapower_upgrade.policies.outages import review, stub_notes
 from pandapower_upgrade.policies.verdict import Verdict
 from pandapower_upgrade.results.changes import changes_of
 from pandapower_upgrade.results.fingerprint import fingerprint
@@ -42,13 +44,23 @@ def with_plan(search: Search, goal: GridGoal, selected: Bools, reasons: dict[int
         message = "The relaxation accepts this selection. No power flow has checked it, so it is a bound, not a plan."
         return replace(plan, status="bound", message=message + open_end)
     return replace(
-        plan,
+        _with_outages(plan, goal, selected),
         status="optimal" if closed else "feasible",
         investment_cost=goal.investment(selected),
         operating_cost=goal.operating_cost(selected),
         message=limits_hold(study) + open_end,
         notes=goal.policy.notes(*control_notes.on_plan(goal.policy, selected, goal.active)),
     )
+
+
+def _with_outages(plan: Plan, goal: GridGoal, selected: Bools) -> Plan:
+    try:
+        table = review(goal.policy, selected)[1]
+    except OutOfTime:
+        return replace(
+            plan, notes=[*plan.notes, "No time was left for the table of outages. Apply the plan and check."]
+        )
+    return replace(plan, outages=table, notes=[*stub_notes(table), *plan.notes])
 
 
 def limits_hold(study: Study) -> str:

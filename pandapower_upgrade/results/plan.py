@@ -17,6 +17,7 @@ from pandapower_upgrade.results.changes import Change
 from pandapower_upgrade.results.fingerprint import fingerprint
 from pandapower_upgrade.results.roadmap import Roadmap
 from pandapower_upgrade.results.summary import amount
+from pandapower_upgrade.tables.outages import no_outages
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,6 +43,7 @@ class Plan:
         claimed_cost: What an approximate model takes the selection to cost.
         goal: What the cost is: "investment", "total" with operation, "lines" from `switch_lines`, or "losses" in kW
             from `open_points`.
+        outages: A row for each outage with the plan built, as `check` lists them.
 
     Example:
         >>> plan = pp.upgrade.plan(net)
@@ -64,6 +66,7 @@ class Plan:
     claimed_cost: float | None = None
     _roadmap: Roadmap | None = None
     goal: str = "investment"
+    outages: pd.DataFrame = field(default_factory=no_outages)
 
     @property
     def cost(self) -> float | None:

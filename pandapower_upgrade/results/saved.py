@@ -17,6 +17,7 @@ from pandapower_upgrade.results.changes import ACTIONS, Change, rewires
 from pandapower_upgrade.results.roadmap import Roadmap
 from pandapower_upgrade.tables.controllers import CONTROLLER
 from pandapower_upgrade.tables.elements import RULES
+from pandapower_upgrade.tables.outages import OUTAGE_COLUMNS, no_outages
 from pandapower_upgrade.tables.stages import Stage, Stages
 from pandapower_upgrade.tables.years import LAST_YEAR
 
@@ -92,6 +93,10 @@ _RECORDS: dict[str, dict[str, Rule]] = {
     | dict.fromkeys(("value", "limit"), _optional(_number)),
     "history": {"time_s": _number, "round": _whole, "lower_bound": _optional(_number), "cost": _optional(_number)},
 }
+_OUTAGE: dict[str, Rule] = {
+    name: {object: _text, float: _optional(_number)}.get(kind, lambda value: isinstance(value, bool))
+    for name, kind in OUTAGE_COLUMNS.items()
+}
 _STAGE: dict[str, Rule] = {
     "year": lambda value: _whole(value) and 0 <= value <= LAST_YEAR,
     "future": _optional(_text),
@@ -139,6 +144,8 @@ def as_json(plan: Mapping[str, Any]) -> str:
         "violations": plan["violations"].to_dict("records"),
         "history": plan["history"].to_dict("records"),
     }
+    if len(plan["outages"]):
+        content["outages"] = plan["outages"].to_dict("records")
     if (roadmap := plan["_roadmap"]) is not None:
         stages = [
             stage._asdict() | {"fingerprint": known, "changes": _change_records(own)}
@@ -194,7 +201,12 @@ def _history(content: dict[str, Any]) -> pd.DataFrame:
     return _frame(content, "history").astype({"time_s": float, "round": np.int64, "lower_bound": float, "cost": float})
 
 
-TABLES = {"selected": _selected, "violations": _violations, "history": _history}
+def _outages(content: dict[str, Any]) -> pd.DataFrame:
+    rows = content.get("outages")
+    return pd.DataFrame(rows, columns=list(OUTAGE_COLUMNS)).astype(OUTAGE_COLUMNS) if rows else no_outages()
+
+
+TABLES = {"selected": _selected, "violations": _violations, "history": _history, "outages": _outages}
 
 
 def _changes(records: list[dict[str, Any]]) -> list[Change]:
@@ -284,6 +296,8 @@ def _first_defect(content: dict[str, Any]) -> str | None:
     for name, rules in _RECORDS.items():
         if defect := _defect_of_records(name, content.get(name), rules):
             return defect
+    if defect := _defect_of_records("outages", content.get("outages", []), _OUTAGE):
+        return defect
     if content.get("roadmap") is not None and (defect := _defect_of_roadmap(content["roadmap"], content["measures"])):
         return defect
     if not all(

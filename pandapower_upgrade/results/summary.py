@@ -16,6 +16,7 @@ from pandapower_upgrade.wording import rounded_down as rounded_down
 
 MAX_ROWS = 60
 WIDTH = 118
+MAX_OUTAGES = 10
 
 
 class Table(NamedTuple):
@@ -70,6 +71,31 @@ def worst_violations(violations: pd.DataFrame, title: str = "The worst case of e
     if "contingency" in worst and worst.contingency.notna().any():
         cells["contingency"] = ["" if pd.isna(name) else str(name) for name in worst.contingency]
     return Table(title, cells, None, ("value", "limit"))
+
+
+def ranked_outages(outages: pd.DataFrame) -> pd.DataFrame:
+    """As text, those that fail first, and then by their loading."""
+    ranked = outages.sort_values(["holds", "loading_percent"], ascending=[True, False], na_position="first")
+
+    def shown(name: str, digits: int) -> list[str]:
+        return ["" if pd.isna(value) else f"{value:.{digits}f}" for value in ranked[name]]
+
+    operations = (zip(("open", "close"), pair, strict=True) for pair in zip(ranked.open, ranked.close, strict=True))
+    cells = {
+        "outage": ranked.contingency.tolist(),
+        "holds": ["yes" if holds else "no" for holds in ranked.holds],
+        "scenario": ranked.scenario.tolist(),
+        "switching": ["; ".join(f"{verb} {what}" for verb, what in own if what) for own in operations],
+        "loading_percent": shown("loading_percent", 1),
+        "of": ranked.most_loaded.tolist(),
+    }
+    return pd.DataFrame(cells | {name: shown(name, 3) for name in ("min_vm_pu", "max_vm_pu", "dark_mw")})
+
+
+def worst_outages(outages: pd.DataFrame) -> Table:
+    title = "Outages" if len(outages) <= MAX_OUTAGES else f"The worst {MAX_OUTAGES} outages; `.outages` has all"
+    numeric = ("loading_percent", "min_vm_pu", "max_vm_pu", "dark_mw")
+    return Table(title, ranked_outages(outages).head(MAX_OUTAGES), None, numeric)
 
 
 def _wrap(text: str, first: str = "", later: str = "") -> str:

@@ -80,7 +80,7 @@ def create_contingencies(
         >>> rows = pp.upgrade.create_contingencies(net, ["line", "trafo"], resupply=1, min_vm_pu=0.88)
     """
     findings = Findings()
-    tables = list(dict.fromkeys(et)) if isinstance(et, list | tuple) and len(et) else [et]
+    tables: list[Any] = list(dict.fromkeys(et)) if isinstance(et, list | tuple) and len(et) else [et]
     for table in (table for table in tables if table not in CAN_FAIL):
         problem = f"{table!r} is no table whose elements can fail"
         findings.add("argument et", None, problem, suggestion(table, CAN_FAIL))

@@ -12,11 +12,14 @@ from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.policies import verdict
 from pandapower_upgrade.policies.control_notes import on_rounds
 from pandapower_upgrade.policies.control_record import judge_and_record
+from pandapower_upgrade.policies.outages import review, stub_notes
 from pandapower_upgrade.policies.plugins import Plugins
-from pandapower_upgrade.policies.policy import Policy
+from pandapower_upgrade.policies.policy import Policy, joined
 from pandapower_upgrade.results import summary
 from pandapower_upgrade.results.controls import RANGES, by_scenario, overview, ranges
 from pandapower_upgrade.tables.inputs import read_inputs
+from pandapower_upgrade.tables.outages import no_outages
+from pandapower_upgrade.wording import counted
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,13 +33,15 @@ class CheckResult:
     # Under the policy "controllers", on the intact grid:
     set_points: pd.DataFrame = field(default_factory=pd.DataFrame)  # a row for each scenario; et, column, element
     controls: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=RANGES))
+    outages: pd.DataFrame = field(default_factory=no_outages)  # a row for each: what is switched, and the worst values
 
     def _summary(self) -> summary.Summary:
         count = f"{self._scenarios:,} scenario{'s' * (self._scenarios != 1)}"
         settled = [overview(self.set_points, self.controls)] if len(self.controls) else []
+        settled += [summary.worst_outages(self.outages)] if len(self.outages) else []
         if self.ok:
-            return summary.Summary(f"All limits hold in {count}.", settled, self.notes)
-        headline = f"Limits break in {self.violations.scenario.nunique():,} of {count}."
+            return summary.Summary(f"All limits hold in {count}{_also(self.outages)}.", settled, self.notes)
+        headline = f"Limits break in {self.violations.scenario.nunique():,} of {count}{_also(self.outages)}."
         return summary.Summary(headline, [summary.worst_violations(self.violations), *settled], self.notes)
 
     def __repr__(self) -> str:
@@ -46,13 +51,22 @@ class CheckResult:
         return self._summary().html()
 
 
+def _also(outages: pd.DataFrame) -> str:
+    if failing := int((~outages.holds).sum()):
+        return f", and after {failing:,} of {counted(len(outages), 'outage')}"
+    return f"; {counted(len(outages), 'outage')} break{'s' * (len(outages) == 1)} none" * bool(len(outages))
+
+
 def check(net: pandapowerNet, policy: Any = "power_flow", *, executor: Any = None) -> CheckResult:
     """Operate the net as it is in every scenario, and list the limits that break."""
     manager = Plugins(policy)
     study = Study.as_it_is(net, read_inputs(net))
     operated = Policy(manager, study, executor)
     found, acted = judge_and_record(operated, study.nothing)
-    result = CheckResult(found.ok, verdict.tabulate(study, found.violations), operated.notes(), len(study.scenarios))
+    in_outages, outages = review(operated, study.nothing)
+    found, notes = found if in_outages is None else joined([found, in_outages]), stub_notes(outages) + operated.notes()
+    violations = verdict.tabulate(study, found.violations)
+    result = CheckResult(found.ok, violations, notes, len(study.scenarios), outages=outages)
     if acted is None:
         return result
     set_points, notes = by_scenario(study, acted), result.notes + on_rounds(study, acted[-1])
