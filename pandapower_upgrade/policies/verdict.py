@@ -116,7 +116,7 @@ def describe(study: Study, violations: Violations, position: int = 0) -> str:
         return f"controller {index} ({type(controller).__name__}) hunts or never settles {where}"
     what = study.monitors.label(monitor)
     if kind == CONVERGENCE:
-        return f"there is no operating point {where}"
+        return f"no operating point is found {where}"
     if kind == UNDECIDED:
         return f"the solver finds no operating point {where}, though one may exist"
     if kind == SUPPLY:

@@ -1,6 +1,7 @@
 """No row, box or cut excludes a point that works. Each point lies on its limits, so a small error shows."""
 
 import itertools
+from functools import partial
 
 import judge
 import numpy as np
@@ -10,15 +11,25 @@ from nets import Problem, empty_net
 from opf_nets import problem_of
 from searches import search_on
 
+from pandapower_upgrade.decomposition.exchange import Terms
 from pandapower_upgrade.formulations.envelopes import Ranged, enclose_square, new_product, new_sine
 from pandapower_upgrade.formulations.ranges import find_ranges
+from pandapower_upgrade.formulations.soc import Soc
 from pandapower_upgrade.formulations.solve import solve_convex
 from pandapower_upgrade.goals.losses import highest_vm
+from pandapower_upgrade.goals.operation import Operation
+from pandapower_upgrade.goals.topology import Connected, Graph
+from pandapower_upgrade.goals.total_cost import TotalCost
 from pandapower_upgrade.policies.relaxed import relaxed_problem
+from pandapower_upgrade.proofs.central import Central
 from pandapower_upgrade.proofs.enumeration import by_cost
 from pandapower_upgrade.proofs.loops.kirchhoff import Kirchhoff
 from pandapower_upgrade.proofs.master import Tighten
+from pandapower_upgrade.proofs.operating_cost import CostCuts
+from pandapower_upgrade.search.loop import Search
 from pandapower_upgrade.search.rows import Cut
+from pandapower_upgrade.search.tuning import Tuning
+from pandapower_upgrade.solvers import conic
 from pandapower_upgrade.solvers.conic import Cones, Solver
 from pandapower_upgrade.solvers.model import Model
 
@@ -38,15 +49,16 @@ def loaded_grid(rng, ends=((0, 1), (1, 2), (1, 3))):
 @pytest.mark.parametrize("name", ["soc", "qc", "sdp"])
 @pytest.mark.seeds(4)
 def test_a_relaxation_keeps_a_point_in_a_corner_of_its_limits(name, seed):
-    """On a tree the cone is exact, so the bound is this point's cost unless a row cuts it off."""
-    net = loaded_grid(rng := np.random.default_rng(seed))
+    """The cone is exact on a tree, and the SDP on this loop. So the bound is this point's cost, if it is kept."""
+    ends = [(0, 1), (1, 2), (1, 3)] + [(2, 3)] * (name == "sdp")
+    net = loaded_grid(rng := np.random.default_rng(seed), ends)
     pp.runpp(net)
     lines, vm = net.res_line, net.res_bus.vm_pu
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = (vm, vm + 0.2) if seed % 2 else (vm - 0.2, vm)
-    angle, below = lines.va_from_degree - lines.va_to_degree, np.array([0, 40, 20 * (seed // 2 % 2)])
+    angle, below = lines.va_from_degree - lines.va_to_degree, np.array([0, 40, 20 * (seed // 2 % 2), 20])[: len(ends)]
     net.line["min_angle_degree"], net.line["max_angle_degree"] = angle - below, angle - below + 40
     mva = np.maximum(np.hypot(lines.p_from_mw, lines.q_from_mvar), np.hypot(lines.p_to_mw, lines.q_to_mvar))
-    net.line["max_i_ka"], net.line["max_s_mva"] = lines.i_ka, mva.where(rng.permutation([True, False, False]))
+    net.line["max_i_ka"], net.line["max_s_mva"] = lines.i_ka, mva.where(rng.permutation(len(ends)) == 0)
     pp.create_poly_cost(net, 0, "ext_grid", 1)
     problem, cost = problem_of(net), net.res_ext_grid.p_mw[0]
     found = solve_convex(problem, name)
@@ -226,3 +238,52 @@ def test_enumeration_misses_no_selection(four_options):
     search = search_on(four_options[0])
     costs = [cost for cost, _ in by_cost(search.master.choices)]
     assert costs == [search.goal.investment(selected) for selected in four_options[1]]
+
+
+def test_kirchhoffs_laws_keep_a_plan_with_a_needless_measure():
+    """That measure's reduced cost is all that the budget leaves."""
+    problem = ring_with_options(0)
+    judge.fit_limits_to(problem, [0, 1])
+    problem.net.bus["min_vm_pu"], problem.net.bus["max_vm_pu"] = 0.8, 1.2
+    problem.net.line.loc[1:, "max_loading_percent"] = 200.0
+    problem.options[1] = (20, problem.options[1][1])
+    search, chosen = search_on(problem.build()), as_mask(problem, [0, 1])
+    Kirchhoff(search.goal.policy, search.master).follow(search.goal.study.cases, chosen, judge.cost(problem, [0, 1]))
+    assert search.master.relax().bound > 0
+    assert search.master.choices.allowed[search.master.choices.vector(chosen) > 0].all()
+
+
+@pytest.mark.parametrize("radial", [True, False])
+def test_the_rows_of_connectivity_keep_just_the_topologies_that_are_connected(four_options, radial):
+    (net, selections), ends = four_options, np.array([(0, 1), (1, 2), (3, 2), (1, 3)])
+    master = search_on(net).master
+    rules = Connected(master, Graph(4, ends), selections[0], radial)
+    for selected in selections:
+        wanted = bool(selected[0] and (selected[1:].sum() == 2 if radial else selected[1:].sum() >= 2))
+        usable = master.choices.vector(selected) > 0
+        assert (master.relax(usable).bound < np.inf) == (rules.narrowed(usable) is not None) == wanted
+
+
+@pytest.mark.parametrize("method", ["central", "benders"])
+def test_the_bound_on_the_total_cost_of_a_selection_is_its_cost_on_a_tree(method):
+    problem = Problem(net := loaded_grid(np.random.default_rng(0)))
+    net.line["max_i_ka"], net.bus["min_vm_pu"] = 1.0, 0.8
+    pp.create_poly_cost(net, 0, "ext_grid", 50)
+    problem.offer(30, ("line", 0, {"parallel": 2}))
+    policy = search_on(problem.build(), "opf").goal.policy
+    search = Search(goal := TotalCost(policy, Operation(policy.operator)), Tuning())
+    if method == "central":
+        relax = Central(policy, search.master, partial(goal.operation.programme, Soc)).relax
+    else:
+        relax = CostCuts(search, policy, Soc, goal.operation).relax
+    for chosen in ([], [0]):
+        pp.runpp(built := judge.built(problem, chosen))
+        cost = judge.cost(problem, chosen) + 50 * built.res_ext_grid.p_mw[0]
+        bound = relax(search.master.choices.vector(np.array([bool(chosen)])) > 0, np.inf).bound
+        assert cost * (1 - 5e-4) <= bound <= cost * (1 + 1e-7)  # the tolerance of runpp
+
+
+def test_a_limit_that_one_corner_of_the_boundary_values_keeps_is_no_proof():
+    terms, both = Terms(np.array([-1.0, 0.0]), np.array([1.0, 2.0]), *np.ones((5, 2))), np.arange(2)
+    limits = [conic.Cut(constant, np.array([1.0, -1.0])) for constant in (3.0, 3.001)]
+    assert [terms.excluded_by(limit, both) for limit in limits] == [False, True]
