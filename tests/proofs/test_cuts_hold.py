@@ -219,10 +219,11 @@ def test_the_master_loses_no_selection_to_rounding_strengthening_or_fixing(four_
     least = cost @ plans[0]
     assert master.rounded_up(master.relax().bound) <= least == master.rounded_up(least)
 
-    search.goal.best = plans[1]
-    search.progress.report(upper=least + 0.01)
-    Tighten(search).run()
-    assert master.choices.allowed[master.choices.vector(plans[0]) > 0].all()
+    for count in range(len(plans), 0, -1):
+        search.goal.best = plans[count - 1]
+        search.progress.report(upper=cost @ search.goal.best + 0.01)
+        Tighten(search).run()
+        assert all(master.choices.allowed[master.choices.vector(plan) > 0].all() for plan in plans[:count])
     master.exclude(selections[seed % 16])
     assert [cut.excess(x) > 0 for cut in master.exclusions.values() for x in points] == [
         k == seed % 16 for k in range(16)
