@@ -18,7 +18,7 @@ from pandapower_upgrade.formulations.soc import Soc
 from pandapower_upgrade.formulations.solve import solve_convex
 from pandapower_upgrade.goals.losses import highest_vm
 from pandapower_upgrade.goals.operation import Operation
-from pandapower_upgrade.goals.topology import Connected, Graph
+from pandapower_upgrade.goals.topology import Connected, OptionGraph
 from pandapower_upgrade.goals.total_cost import TotalCost
 from pandapower_upgrade.policies.relaxed import relaxed_problem
 from pandapower_upgrade.proofs.central import Central
@@ -29,8 +29,7 @@ from pandapower_upgrade.proofs.operating_cost import CostCuts
 from pandapower_upgrade.search.loop import Search
 from pandapower_upgrade.search.rows import Cut
 from pandapower_upgrade.search.tuning import Tuning
-from pandapower_upgrade.solvers import conic
-from pandapower_upgrade.solvers.conic import Cones, Solver
+from pandapower_upgrade.solvers.conic import Cones, DualCut, Solver
 from pandapower_upgrade.solvers.model import Model
 
 
@@ -258,7 +257,7 @@ def test_kirchhoffs_laws_keep_a_plan_with_a_needless_measure():
 def test_the_rows_of_connectivity_keep_just_the_topologies_that_are_connected(four_options, radial):
     (net, selections), ends = four_options, np.array([(0, 1), (1, 2), (3, 2), (1, 3)])
     master = search_on(net).master
-    rules = Connected(master, Graph(4, ends), selections[0], radial)
+    rules = Connected(master, OptionGraph(4, ends), selections[0], radial)
     for selected in selections:
         wanted = bool(selected[0] and (selected[1:].sum() == 2 if radial else selected[1:].sum() >= 2))
         usable = master.choices.vector(selected) > 0
@@ -286,5 +285,5 @@ def test_the_bound_on_the_total_cost_of_a_selection_is_its_cost_on_a_tree(method
 
 def test_a_limit_that_one_corner_of_the_boundary_values_keeps_is_no_proof():
     terms, both = Terms(np.array([-1.0, 0.0]), np.array([1.0, 2.0]), *np.ones((5, 2))), np.arange(2)
-    limits = [conic.Cut(constant, np.array([1.0, -1.0])) for constant in (3.0, 3.001)]
+    limits = [DualCut(constant, np.array([1.0, -1.0])) for constant in (3.0, 3.001)]
     assert [terms.excluded_by(limit, both) for limit in limits] == [False, True]
