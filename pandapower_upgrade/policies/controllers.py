@@ -11,7 +11,7 @@ from pandapower.control.controller.DERController import QModels
 
 from pandapower_upgrade.arrays import Bools
 from pandapower_upgrade.grid.circuit import TOLERANCE
-from pandapower_upgrade.grid.devices.power_flow import run_power_flow
+from pandapower_upgrade.grid.device_flow import run_power_flow
 from pandapower_upgrade.grid.devices.results import device_excess
 from pandapower_upgrade.grid.regulators.controls import Controls, controls_of
 from pandapower_upgrade.grid.regulators.curves import NO_CURVE

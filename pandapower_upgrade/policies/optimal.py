@@ -13,8 +13,8 @@ from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.formulations.feasibility import distance, loadings
 from pandapower_upgrade.formulations.soft import least_violating
 from pandapower_upgrade.formulations.solve import elastic, solve_ac, solve_convex
+from pandapower_upgrade.grid.device_flow import freeze_devices
 from pandapower_upgrade.grid.devices.model import has_devices
-from pandapower_upgrade.grid.devices.power_flow import freeze_devices
 from pandapower_upgrade.grid.dispatch import read_problem
 from pandapower_upgrade.grid.problem import Point, Problem
 from pandapower_upgrade.grid.results import set_points, write_set_points

@@ -6,8 +6,8 @@ import numpy as np
 import pandapower as pp
 
 from pandapower_upgrade.grid.circuit import TOLERANCE
+from pandapower_upgrade.grid.device_flow import run_power_flow
 from pandapower_upgrade.grid.devices.model import has_devices
-from pandapower_upgrade.grid.devices.power_flow import run_power_flow
 from pandapower_upgrade.grid.devices.results import device_excess
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.operation.switched import SwitchedFlows

@@ -11,7 +11,7 @@ import numpy as np
 from pandapower_upgrade.arrays import Bools
 from pandapower_upgrade.search.loop import Proposal, Search, Step
 from pandapower_upgrade.search.master import Relaxed
-from pandapower_upgrade.search.tree import Relax, Tree
+from pandapower_upgrade.search.tree import BranchTree, Relax
 
 
 class Branch(Step):
@@ -20,7 +20,7 @@ class Branch(Step):
         super().__init__(search)
         self._relax_choice, self._fixed_cost, self._numbers = relax, fixed_cost or 0.0, itertools.count()
         rounded_up = self.master.rounded_up if fixed_cost is None else float
-        self.tree = Tree(search.rules, self._relax, self._decide, relaxes_leaves, rounded_up)
+        self.tree = BranchTree(search.rules, self._relax, self._decide, relaxes_leaves, rounded_up)
         self._decided: list[tuple[float, int, Bools]] = []  # they wait for a higher order
 
     @property

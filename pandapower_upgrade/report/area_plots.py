@@ -15,7 +15,7 @@ from pandapower_upgrade.operation.areas.partitioning import read_areas
 from pandapower_upgrade.operation.as_it_stands import plain_study
 from pandapower_upgrade.operation.hierarchy.bids import P_MW, Bid, read_values
 from pandapower_upgrade.report import style
-from pandapower_upgrade.report.map.layout import BRANCHES, Layout, layout
+from pandapower_upgrade.report.layout import BRANCHES, Places, layout
 from pandapower_upgrade.tables.elements import BUS_COLUMNS
 
 
@@ -106,7 +106,7 @@ def plot_bid(bid: Bid) -> Figure:
     return figure
 
 
-def _map(net: pandapowerNet, places: Layout, title: str) -> tuple[Figure, Any, float]:
+def _map(net: pandapowerNet, places: Places, title: str) -> tuple[Figure, Any, float]:
     width, height = np.ptp(places.points, axis=0) + 1e-12
     figure, (axis,) = style.panels(1, float(np.clip(style.WIDTH * height / width + 0.9, 3.2, 7)))
     axis.set_axis_off()

@@ -13,13 +13,13 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.errors import listing
 from pandapower_upgrade.report.markup import Html, bullets, join, section, table, tag
 from pandapower_upgrade.report.survey import Survey
-from pandapower_upgrade.results.summary import amount, counted
 from pandapower_upgrade.tables import elements, schema
 from pandapower_upgrade.tables.contingencies import LIMITS, scenario_names
 from pandapower_upgrade.tables.edits import describe
 from pandapower_upgrade.tables.inputs import read_inputs
 from pandapower_upgrade.tables.options import RENEWAL, Options
 from pandapower_upgrade.tables.work import laid_km
+from pandapower_upgrade.wording import amount, counted
 
 MAX_OPTION_KINDS = 40
 POLICIES = {

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from pandapower_upgrade.arrays import Floats, Ints
 from pandapower_upgrade.report import style
 from pandapower_upgrade.report.feeders import Ways
-from pandapower_upgrade.report.survey import State, Survey
+from pandapower_upgrade.report.survey import GridState, Survey
 from pandapower_upgrade.tables.schema import numbers
 
 MAX_CURVE_POINTS, MAX_LEVELS = 600, 4
@@ -34,7 +34,7 @@ def draw_voltages(survey: Survey) -> Figure:
     return figure
 
 
-def _draw_profile(axis: Any, state: State, km: Floats, pairs: Ints, buses: Ints) -> None:
+def _draw_profile(axis: Any, state: GridState, km: Floats, pairs: Ints, buses: Ints) -> None:
     sides = [(state.upper, style.ORANGE, "highest of each bus"), (state.lower, style.BLUE, "lowest of each bus")]
     for side, colour, label in sides if state.solved.sum() > 1 else [(state.upper, style.BLUE, "voltage")]:
         points = np.stack([km, side.extreme[: len(km)]], axis=1)

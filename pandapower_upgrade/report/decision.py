@@ -8,10 +8,10 @@ import pandas as pd
 
 from pandapower_upgrade.report.survey import Survey
 from pandapower_upgrade.results.plan import Plan
-from pandapower_upgrade.results.summary import amount, counted, rounded_down
 from pandapower_upgrade.tables import catalogue
 from pandapower_upgrade.tables.edits import describe
 from pandapower_upgrade.tables.measures import COPPER, KINDS
+from pandapower_upgrade.wording import amount, counted, rounded_down
 from pandapower_upgrade.workflows.origin import is_approximate, minimises_losses
 
 ASSUMED_PRICES = "Prices here are the built-in assumptions, not quotes. Plan with your own before you spend money."

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from pandapower_upgrade.arrays import Ints
 from pandapower_upgrade.grid.circuit import SLACK
-from pandapower_upgrade.report.survey import State, Survey
+from pandapower_upgrade.report.survey import GridState, Survey
 from pandapower_upgrade.tables.schema import numbers
 
 NO_LENGTH_KM = 1e-9  # a sparse graph takes 0 for no edge
@@ -20,7 +20,7 @@ BUSBAR_KM = 1e-6
 class Ways:
     """The shortest ways along the lines in one state. With `by_level`, they start anew behind each transformer."""
 
-    def __init__(self, survey: Survey, state: State, *, by_level: bool = True) -> None:
+    def __init__(self, survey: Survey, state: GridState, *, by_level: bool = True) -> None:
         circuit = survey.study.intact[0 if survey.study.schedule is None else -1].circuit(state.selected)
         branches, units, kv = circuit.branches, circuit.units, circuit.nodes.vn_kv
         length = np.full(len(branches.row), NO_LENGTH_KM)
@@ -58,10 +58,10 @@ class Critical(NamedTuple):
     margin: float  # p.u.
     side: str  # upper or lower
     bus: int
-    state: State
+    state: GridState
 
 
-def critical_buses(ways: dict[State, Ways]) -> list[Critical]:
+def critical_buses(ways: dict[GridState, Ways]) -> list[Critical]:
     """The worst first. If all voltages hold, the bus that comes nearest to a limit."""
     found: dict[tuple[str, int], Critical] = {}
     first, *_ = ways.values()

@@ -13,7 +13,7 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.errors import PathLike, bad_argument
 from pandapower_upgrade.io.writing import plain_cells, write_atomically
-from pandapower_upgrade.report.map.layout import buses_of, coordinates
+from pandapower_upgrade.report.layout import buses_of, coordinates
 
 LINES = ("line", "line_dc", "dcline")
 

@@ -16,7 +16,7 @@ from pandapower_upgrade.report.map.still import draw_map
 from pandapower_upgrade.report.map.views import views_of
 from pandapower_upgrade.report.survey import survey
 from pandapower_upgrade.results.plan import Plan
-from pandapower_upgrade.results.summary import amount
+from pandapower_upgrade.wording import amount
 from pandapower_upgrade.workflows.origin import minimises_losses
 
 

@@ -11,7 +11,7 @@ from pandapower_upgrade.arrays import Floats
 from pandapower_upgrade.report import style
 from pandapower_upgrade.report.feeders import Critical, Ways, critical_buses
 from pandapower_upgrade.report.markup import Html, join, on_map, section, tag
-from pandapower_upgrade.report.survey import State, Survey
+from pandapower_upgrade.report.survey import GridState, Survey
 from pandapower_upgrade.wording import counted
 
 UNFOLDED = 6  # profiles; the others open on a click
@@ -35,8 +35,8 @@ def voltage_profiles(survey: Survey) -> Html | None:
     return section("Voltage along the critical feeders", tag("p", text), shown, rest)
 
 
-def _figure(survey: Survey, ways: dict[State, Ways], critical: Critical) -> Html:
-    def along(state: State, what: str) -> Floats:
+def _figure(survey: Survey, ways: dict[GridState, Ways], critical: Critical) -> Html:
+    def along(state: GridState, what: str) -> Floats:
         way = ways[state].to(critical.bus)
         points = np.stack([ways[state].km[way], getattr(getattr(state, critical.side), what)[way]], axis=1)
         return points[np.isfinite(points).all(axis=1)]

@@ -15,7 +15,7 @@ from pandapower_upgrade.report import plots
 from pandapower_upgrade.report.curves import draw_durations, draw_voltages
 from pandapower_upgrade.report.markup import Html, join, on_map, picture, section, table, tag
 from pandapower_upgrade.report.measures import measure_table, violation_table
-from pandapower_upgrade.report.survey import Side, State, Survey, element_label
+from pandapower_upgrade.report.survey import GridState, Side, Survey, element_label
 from pandapower_upgrade.results.plan import Plan
 from pandapower_upgrade.results.roadmap import dates
 from pandapower_upgrade.results.summary import scenario_labels
@@ -118,7 +118,7 @@ def violations(net: pandapowerNet, found: pd.DataFrame, title: str, remark: str)
     return section(title, tag("p", remark), table(header, rows, ("Value", "Limit")))
 
 
-def _kinds(survey: Survey, state: State) -> list[tuple[str, Side, np.ndarray]]:
+def _kinds(survey: Survey, state: GridState) -> list[tuple[str, Side, np.ndarray]]:
     monitors = survey.study.monitors
     everything, first_trafo = np.arange(len(monitors)), monitors.first["trafo"]
     circuit = survey.study.variants[0].as_it_is

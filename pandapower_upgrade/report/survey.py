@@ -54,7 +54,7 @@ class Side:
         return self.margin < -TOLERANCE
 
 
-class State:
+class GridState:
     """One selection of options, operated in every scenario and outage, or only in those of one stage of a roadmap."""
 
     def __init__(self, policy: Policy, selected: Bools, stage: int | None = None) -> None:
@@ -103,11 +103,11 @@ def _needed(study: Study, cases: Ints, selected: Bools, needed: Bools) -> Bools:
 class Survey:
     study: Study
     plan: Plan | None
-    before: State
-    after: State | None  # None if nothing is to be built
+    before: GridState
+    after: GridState | None  # None if nothing is to be built
     policy: str
     given: pandapowerNet  # with our tables, and without the rows of options
-    stages: Sequence[State] = ()  # of a roadmap
+    stages: Sequence[GridState] = ()  # of a roadmap
 
     @property
     def net(self) -> pandapowerNet:
@@ -118,7 +118,7 @@ class Survey:
         return self.plan is not None and is_switching(self.plan)
 
     @property
-    def states(self) -> dict[str, State]:
+    def states(self) -> dict[str, GridState]:
         """By the title that they get."""
         if self.after is None or self.plan is None:
             return {"As it is": self.before}
@@ -126,7 +126,7 @@ class Survey:
         after = "With the plan" if works else "With the partial plan" if self.plan.partial else "With the selection"
         return {"As it is": self.before, after: self.after}
 
-    def measures_in(self, state: State) -> dict[int, int]:
+    def measures_in(self, state: GridState) -> dict[int, int]:
         """For the position of each option that is in place, the number that maps and tables give its measure."""
         there, schedule = state.selected, self.study.schedule
         if self.plan is None or not there.any():
@@ -163,7 +163,7 @@ def survey(net: pandapowerNet, result: Plan | CheckResult | None, policy: Any = 
     if result is None or isinstance(result, CheckResult):
         study = Study.as_it_is(net, read_inputs(net))
         plugins = Plugins(policy or "power_flow")
-        before = State(Policy(plugins, study), study.nothing)
+        before = GridState(Policy(plugins, study), study.nothing)
         _check_agreement(result is None or result.ok == before.holds.all())
         return Survey(study, None, before, None, plugins.name, net)
     inputs, selected = inputs_of(net, result)
@@ -173,10 +173,12 @@ def survey(net: pandapowerNet, result: Plan | CheckResult | None, policy: Any = 
     operator = Policy(Plugins(policy), study)
     if result._roadmap is not None and study.schedule is not None:
         selected = result._roadmap.selection(study.schedule, result.selected)
-    before, after = State(operator, study.nothing), State(operator, selected) if selected.any() else None
+    before, after = GridState(operator, study.nothing), GridState(operator, selected) if selected.any() else None
     _check_agreement(not result._works or (after or before).holds.all())
     stages = (
-        [State(operator, selected, n) for n in range(len(study.schedule.stages))] if study.schedule and after else []
+        [GridState(operator, selected, n) for n in range(len(study.schedule.stages))]
+        if study.schedule and after
+        else []
     )
     return Survey(study, in_order(result, inputs.options), before, after, operator.plugins.name, net, stages)
 

@@ -16,8 +16,8 @@ from pandapower_upgrade.results import changes, saved, summary
 from pandapower_upgrade.results.changes import Change
 from pandapower_upgrade.results.fingerprint import fingerprint
 from pandapower_upgrade.results.roadmap import Roadmap
-from pandapower_upgrade.results.summary import amount
 from pandapower_upgrade.tables.outages import no_outages
+from pandapower_upgrade.wording import amount, counted, rounded_down
 
 
 @dataclass(frozen=True, repr=False)
@@ -147,7 +147,7 @@ class Plan:
         changes.check(net, self._changes)
 
     def _headline(self) -> str:
-        measures = summary.counted(len(self.selected), "measure")
+        measures = counted(len(self.selected), "measure")
         if self.partial:
             return f"Partial: {measures} for {amount(self.selected.cost.sum())}. Limits still break"
         if self.status == "bound":
@@ -162,7 +162,7 @@ class Plan:
         if self.lower_bound == 0 and self.status == "unknown":
             return ""
         # Rounded down, so that the sentence stays true.
-        bound = amount(summary.rounded_down(self.lower_bound) if self.lower_bound != self.cost else self.lower_bound)
+        bound = amount(rounded_down(self.lower_bound) if self.lower_bound != self.cost else self.lower_bound)
         gap = f" (gap {self.gap:.2%})" if self._works and self.gap is not None else ""
         return " ".join(filter(None, ["No plan", self.settings.get("restriction"), f"costs less than {bound}{gap}"]))
 

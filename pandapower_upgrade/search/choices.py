@@ -18,7 +18,7 @@ from pandapower_upgrade.search.rows import Pieces
 from pandapower_upgrade.tables.options import Options
 
 
-class States(Pieces, Protocol):
+class PieceStates(Pieces, Protocol):
     """The sites of each piece, and the edits of each state."""
 
     @property
@@ -53,7 +53,7 @@ class Choices:
     def __len__(self) -> int:
         return len(self.allowed)
 
-    def columns(self, states: States) -> Ints:
+    def columns(self, states: PieceStates) -> Ints:
         """The column of each state."""
         columns, option_of_edit = np.empty(len(states.edits), dtype=np.int64), self.options.option_of_edit.tolist()
         for piece, sites in enumerate(states.sites):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.search.choices import Choices, States
+from pandapower_upgrade.search.choices import Choices, PieceStates
 from pandapower_upgrade.tables.schedule import Schedule, site_at
 
 
@@ -32,7 +32,7 @@ class StagedChoices(Choices):
         self._rivals = sparse.csr_matrix(sites.T @ sites)  # of each option, itself among them
         self.forbid(np.flatnonzero(schedule.too_early))
 
-    def columns(self, states: States) -> Ints:
+    def columns(self, states: PieceStates) -> Ints:
         if (stage := states.stage) is None:
             assert not any(states.sites), "the states of a roadmap need their stage"
             return super().columns(states)

@@ -21,7 +21,7 @@ THRESHOLDS = (0.5, 0.01)
 Relax = Callable[[Bools, float], Relaxed | None]
 
 
-class Branch(NamedTuple):
+class Fixing(NamedTuple):
     side: int
     option: int
     moved: float  # from its value in the parent's relaxation
@@ -32,10 +32,10 @@ class Node(NamedTuple):
     number: int
     usable: Bools
     relaxed: Relaxed | None = None  # the parent's solution, where it is this node's too
-    branch: Branch | None = None
+    branch: Fixing | None = None
 
 
-class Tree:
+class BranchTree:
     """Best bound first. Whatever is dropped leaves its bound in `floor`, so that `lower` covers it."""
 
     def __init__(
@@ -106,11 +106,11 @@ class Tree:
             option = self._option(x, undecided)
             alone = np.arange(len(usable)) == option
             for side, banned in enumerate((alone, self.choices.neighbours(alone) & ~alone)):
-                self._push(bound, usable & ~banned, relaxed, Branch(side, option, abs(side - x[option])))
+                self._push(bound, usable & ~banned, relaxed, Fixing(side, option, abs(side - x[option])))
         else:
             self._push(bound, usable)
 
-    def _push(self, bound: float, usable: Bools, relaxed: Relaxed | None = None, branch: Branch | None = None) -> None:
+    def _push(self, bound: float, usable: Bools, relaxed: Relaxed | None = None, branch: Fixing | None = None) -> None:
         if (narrowed := self.rules.narrowed(usable)) is not None:
             kept = relaxed if relaxed is not None and relaxed.x[~narrowed].max(initial=0) < INTEGRAL else None
             heapq.heappush(self._open, Node(bound, next(self._numbers), narrowed, kept, branch))

@@ -87,10 +87,22 @@ def create_option(
     earliest_year: int | None = None,
     **changes: Any,
 ) -> int:
-    """Offer to set `changes` on row `element` of table `et`, for `cost`, and return the option's index.
+    """Offer a priced edit to one element. At most one option is chosen for each.
 
-    At most one option per row is chosen. Example: ``create_option(net, "line", 7, cost=120_000, parallel=2)``.
-    A roadmap does not build it before its `earliest_year`.
+    Args:
+        net: The pandapower net.
+        et: The pandapower table, such as "line" or "trafo".
+        element: An index of that table. None offers a new row.
+        cost: In the one currency of all prices.
+        name: Shown in the plan.
+        earliest_year: In a plan over several years, the first in which it can be built.
+        **changes: The columns that it sets, in pandapower's units. `std_type` sets all that the type defines.
+
+    Returns:
+        The index of the option.
+
+    Example:
+        >>> option = pp.upgrade.create_option(net, "line", 2, cost=120_000, parallel=2)
     """
     return create_linked_option(net, [(et, element, changes)], cost, name, earliest_year=earliest_year)
 

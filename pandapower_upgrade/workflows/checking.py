@@ -58,7 +58,19 @@ def _also(outages: pd.DataFrame) -> str:
 
 
 def check(net: pandapowerNet, policy: Any = "power_flow", *, executor: Any = None) -> CheckResult:
-    """Operate the net as it is in every scenario, and list the limits that break."""
+    """Operate the net as it is in every scenario, and list the limits that break.
+
+    Args:
+        net: The pandapower net, with its scenarios and contingencies. It is not changed.
+        policy: How the grid is operated, as for `plan`.
+        executor: A `concurrent.futures.Executor` or a Dask client that shares the work. None works in this process.
+
+    Returns:
+        A `CheckResult`, with `ok` and the `violations`.
+
+    Example:
+        >>> is_sound = pp.upgrade.check(net).ok
+    """
     manager = Plugins(policy)
     study = Study.as_it_is(net, read_inputs(net))
     operated = Policy(manager, study, executor)

@@ -16,7 +16,7 @@ import pytest
 from nets import THIN, double_each_line, empty_net, lv_feeder
 
 from pandapower_upgrade.errors import InputError
-from pandapower_upgrade.report.map.layout import layout
+from pandapower_upgrade.report.layout import layout
 
 MARKUP, FORMULA = '<script>console.log("ran")</script><img src=x>$\\frac$', "=1+1"
 SCALINGS = np.linspace(0.2, 1.0, 30)

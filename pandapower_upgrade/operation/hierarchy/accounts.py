@@ -12,8 +12,8 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.formulations.ranges import zip_terms
 from pandapower_upgrade.grid.circuit import Circuit
+from pandapower_upgrade.grid.device_flow import run_power_flow
 from pandapower_upgrade.grid.devices.model import has_devices
-from pandapower_upgrade.grid.devices.power_flow import run_power_flow
 from pandapower_upgrade.grid.monitors import Monitors
 from pandapower_upgrade.grid.problem import Point, Problem
 from pandapower_upgrade.grid.results import SetPoints, write_set_points

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from pandapower_upgrade.arrays import Floats
 from pandapower_upgrade.report import style
-from pandapower_upgrade.report.map.layout import Layout, middle
+from pandapower_upgrade.report.layout import Places, middle
 from pandapower_upgrade.report.map.views import BUS, STROKES, Pen, View
 
 MAX_NUMBERED, MAX_NUMBERED_WHEN_LARGE = 12, 60
@@ -75,7 +75,7 @@ def _draw(axis: Any, pen: Pen, paths: list[Floats], buses: int) -> None:
         axis.plot(*np.unique([middle(path) for path in paths], axis=0).T, linestyle="", **look)
 
 
-def _number(axis: Any, places: Layout, anchors: Floats, numbered: list[int], across: int) -> None:
+def _number(axis: Any, places: Places, anchors: Floats, numbered: list[int], across: int) -> None:
     """Each number goes to the nearest spot that is clear of the others, and of the grid if it can be."""
     unit = max(np.ptp(places.points, axis=0).max(), 1e-9) / across
     turns = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12)

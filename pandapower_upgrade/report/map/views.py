@@ -11,8 +11,8 @@ from pandapower import pandapowerNet
 from pandapower_upgrade.arrays import Bools, Floats
 from pandapower_upgrade.grid.monitors import TABLES
 from pandapower_upgrade.report import style
-from pandapower_upgrade.report.map.layout import Layout, buses_of, layout
-from pandapower_upgrade.report.survey import State, Survey
+from pandapower_upgrade.report.layout import Places, buses_of, layout
+from pandapower_upgrade.report.survey import GridState, Survey
 from pandapower_upgrade.tables.edits import Edit, apply_edits, scratch_copy
 from pandapower_upgrade.tables.rows import added_rows, elements_of
 from pandapower_upgrade.tables.schema import numbers
@@ -39,7 +39,7 @@ class View:
     """
 
     def __init__(
-        self, title: str, net: pandapowerNet, places: Layout | None = None, hidden: Collection[Element] = ()
+        self, title: str, net: pandapowerNet, places: Places | None = None, hidden: Collection[Element] = ()
     ) -> None:
         self.title, self.net, self.places = title, net, layout(net, like=places)
         self.marked: dict[Pen, list[Element]] = {}
@@ -90,7 +90,7 @@ def views_of(survey: Survey) -> list[View]:
     return [view_of(survey, title, state, places) for title, state in states.items()]
 
 
-def view_of(survey: Survey, title: str, state: State, places: Layout) -> View:
+def view_of(survey: Survey, title: str, state: GridState, places: Places) -> View:
     """The grid with the state's options built, the limits that break, and the measures."""
     number_of, net = survey.measures_in(state), scratch_copy(survey.net)
     apply_edits(net, edits := [edit for edit in survey.study.options.edits if edit.option in number_of])
@@ -139,7 +139,7 @@ def _mark_measure(view: View, edit: Edit, word: str) -> None:
         view.mark(Pen("new station or regulator", style.BLUE, "ring") if edit.et == "trafo" else NEW_UNIT, [element])
 
 
-def _mark_limits(view: View, survey: Survey, state: State) -> None:
+def _mark_limits(view: View, survey: Survey, state: GridState) -> None:
     monitors, highest, lowest = survey.study.monitors, state.upper.extreme, state.lower.extreme
     for et in TABLES[1:]:
         mine = slice(monitors.first[et], monitors.first[et] + len(survey.net[et]))

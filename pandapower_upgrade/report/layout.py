@@ -20,7 +20,7 @@ MAX_STRESS_LAYOUT = 400  # buses; that layout takes quadratic time
 _WAY = np.zeros((0, 2))
 
 
-class Layout(NamedTuple):
+class Places(NamedTuple):
     points: Floats  # by bus
     paths: dict[str, list[Floats]]  # by table, for each row
     generated: bool
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
         return self.paths[et][row] if et in self.paths else self.points[buses_of(net, et, row)]
 
 
-def layout(net: pandapowerNet, like: Layout | None = None) -> Layout:
+def layout(net: pandapowerNet, like: Places | None = None) -> Places:
     """`like` is that of the same buses, wired in another way."""
     ends = {et: _ends(net, et) for et in (*BRANCHES, "switch", "line_dc")}
     points, _, generated, scale = like or _place_buses(net, ends)
@@ -41,7 +41,7 @@ def layout(net: pandapowerNet, like: Layout | None = None) -> Layout:
         paths["line"] = [
             route * scale if len(route) > 1 else direct for route, direct in zip(routes, paths["line"], strict=True)
         ]
-    return Layout(points, paths, generated, scale)
+    return Places(points, paths, generated, scale)
 
 
 def middle(path: Floats) -> Floats:
@@ -60,7 +60,7 @@ def buses_of(net: pandapowerNet, et: str, row: int) -> list[int]:
     return list(dict.fromkeys(_ends(net, et, [row])[0].tolist()))
 
 
-def _place_buses(net: pandapowerNet, ends: dict[str, Ints]) -> Layout:
+def _place_buses(net: pandapowerNet, ends: dict[str, Ints]) -> Places:
     graph = _graph(len(net.bus), np.concatenate([np.r_[e[:, :2], e[:, -2:]] for e in ends.values()]))
     given = [coordinates(geo) for geo in net.bus.get("geo", [None] * len(net.bus))]
     points = np.array([found[0] if len(found) else [np.nan, np.nan] for found in given])
@@ -72,7 +72,7 @@ def _place_buses(net: pandapowerNet, ends: dict[str, Ints]) -> Layout:
         nearest = csgraph.dijkstra(graph, False, np.flatnonzero(known), True, min_only=True)[2]
         points = np.where(nearest[:, None] >= 0, points[np.maximum(nearest, 0)], np.nanmin(points, axis=0))
     scale = np.array([1.0 if generated else _width_of_a_degree(points), 1.0])
-    return Layout(points * scale, {}, generated, scale)
+    return Places(points * scale, {}, generated, scale)
 
 
 def _ends(net: pandapowerNet, et: str, rows: Any = slice(None)) -> Ints:
