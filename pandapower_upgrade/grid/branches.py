@@ -7,7 +7,7 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pandapower_upgrade.grid.circuit import Branches
-from pandapower_upgrade.grid.converter import Converter
+from pandapower_upgrade.grid.converter import Converter, RawBranches
 from pandapower_upgrade.grid.monitors import Monitors, power_rating_mva
 from pandapower_upgrade.tables import elements
 from pandapower_upgrade.tables.elements import RATED, SWITCHED
@@ -25,8 +25,11 @@ ENDS: dict[str, list[tuple[str | None, str | None]]] = {
 SWITCH_CODE = {et: code for code, et in SWITCHED.items()}
 
 
-def read_branches(net: pandapowerNet, converter: Converter, monitors: Monitors) -> Branches:
-    raw = converter.branches(net)
+def read_branches(
+    net: pandapowerNet, converter: Converter, monitors: Monitors, raw: RawBranches | None = None
+) -> Branches:
+    """`raw` saves the conversion, if it is known for a net that differs only in its switches."""
+    raw = converter.branches(net) if raw is None else raw
     count = len(raw.row)
     closed, rating = np.zeros((count, 2), dtype=bool), np.full((count, 2), np.inf)
     by_power, max_loading, monitor = np.zeros(count, dtype=bool), np.ones(count), np.full(count, -1)

@@ -104,13 +104,15 @@ def build_variant(
     unfused = kept_apart(base, options, resupply) if resupply else np.zeros(len(net.switch), dtype=bool)
     unfused[[row for et, row in options.sites if et == "switch"]] = True
     converter = Converter(base, unfused & (net.switch.et.to_numpy() == "b"))
-    branches, units = [read_branches(base, converter, monitors)], [read_units(base, converter, series)]
+    raws = [converter.branches(base)]
+    branches, units = [read_branches(base, converter, monitors, raws[0])], [read_units(base, converter, series)]
     switches = _switches_with_options(net, options)
     branch_sites = zip(branches[0].et, branches[0].row.tolist(), strict=True)
     branch_states = States(options, [[site, *switches.get(site, ())] for site in branch_sites])
     unit_states = States(options, [[site] for site in zip(units[0].et, units[0].row.tolist(), strict=True)])
     nets = [base, *(_edited(base, edits, cells_in_order) for edits in _rounds(branch_states, options))]
-    branches += [read_branches(edited, converter, monitors) for edited in nets[1:]]
+    raws += map(converter.branches, nets[1:])
+    branches += [read_branches(one, converter, monitors, raw) for one, raw in zip(nets[1:], raws[1:], strict=True)]
     for edits in _rounds(unit_states, options):
         units.append(read_units(_edited(base, edits, cells_in_order), converter, series))
 
@@ -127,7 +129,7 @@ def build_variant(
     union = Circuit(net.sn_mva, node_of_bus, nodes, _by_state(branches, branch_states), _by_state(units, unit_states))
     operated = None
     if resupply:
-        whole = [read_branches(_all_closed(edited), converter, monitors) for edited in nets]
+        whole = [read_branches(_all_closed(one), converter, monitors, raw) for one, raw in zip(nets, raws, strict=True)]
         operated = read_switches(nets, _by_state(whole, branch_states), branch_states)
     return Variant(union, branch_states, unit_states, min_vm, max_vm, switches=operated)
 

@@ -87,7 +87,7 @@ def ranked_outages(outages: pd.DataFrame) -> pd.DataFrame:
         "scenario": ranked.scenario.tolist(),
         "switching": ["; ".join(f"{verb} {what}" for verb, what in own if what) for own in operations],
         "loading_percent": shown("loading_percent", 1),
-        "of": ranked.most_loaded.tolist(),
+        "of": ranked.most_loaded.where(ranked.loading_percent.notna(), "no operating point").tolist(),
     }
     return pd.DataFrame(cells | {name: shown(name, 3) for name in ("min_vm_pu", "max_vm_pu", "dark_mw")})
 
