@@ -47,6 +47,8 @@ class States:
         self.piece = owners(self.start)
         self._piece, self._stride = np.array(pieces_of, dtype=np.int64), np.array(strides, dtype=np.float64)
         self._option = options.option_of_edit[np.array(edits_of, dtype=np.int64)] + (stage or 0) * len(options)
+        sizes = [len(options.sites[site]) for sites in self.sites for site in sites]
+        self._site = np.repeat(np.arange(len(sizes)), sizes)
 
     def __len__(self) -> int:
         return len(self.edits)
@@ -65,12 +67,14 @@ class States:
         offsets = np.bincount(self._piece, self._stride * selected[self._option], len(self.sites))
         return self.start[:-1] + offsets.astype(np.int64)
 
-    def reach(self, count: int) -> tuple[Ints, Ints]:
-        """For each option, the one piece that it edits and how far it moves its state. -1 is no piece, -2 several."""
-        piece, stride = np.full(count, -1), np.zeros(count, dtype=np.int64)
-        piece[self._option], stride[self._option] = self._piece, self._stride
-        piece[np.bincount(self._option, minlength=count) > 1] = -2
-        return piece, stride
+    def switches(self, selected: Bools) -> Ints:
+        """Three rows, with a column for each edit of a piece: its option, and the state without and with it.
+
+        The piece's other sites stay as the selection has them.
+        """
+        taken = np.bincount(self._site, self._stride * selected[self._option])[self._site]
+        without = self.chosen(selected)[self._piece] - taken
+        return np.array([self._option, without, without + self._stride], dtype=np.int64)
 
     def state_with(self, piece: int, edits: Sequence[int], options: Options) -> int:
         """The state of one piece under these edits, which may also touch other pieces."""

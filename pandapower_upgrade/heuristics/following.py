@@ -8,15 +8,23 @@ import numpy as np
 
 from pandapower_upgrade.arrays import Bools
 from pandapower_upgrade.search.master import Master
-from pandapower_upgrade.search.rows import CLEARLY, Cut
+from pandapower_upgrade.search.rows import CLEARLY, Block, Cut
 
 GUESS_NODES = 200
 
 
-def follow(master: Master, estimates: Collection[Cut], gap: float, core_size: int) -> Bools | None:
+def follow(
+    master: Master,
+    estimates: Collection[Cut],
+    gap: float,
+    core_size: int,
+    blocks: Collection[Block] = (),
+    usable: Bools | None = None,
+) -> Bools | None:
     """A selection that is likely to work: the best under the estimates, among the columns that the LP favours most."""
-    rows, usable = [row._replace(upper=row.upper - CLEARLY) for row in estimates], master.choices.allowed
-    relaxed = None if master.choices.exhausted else master.solve_linear(*master.programme(rows, usable))
+    rows = [row._replace(upper=row.upper - CLEARLY) for row in estimates]
+    usable = master.choices.allowed if usable is None else usable
+    relaxed = master.solve_linear(*master.programme(rows, usable, blocks)) if usable[master.choices.one] else None
     if relaxed is None or relaxed.bound == np.inf:
         return None
     used = relaxed.x > 1e-6
@@ -25,7 +33,7 @@ def follow(master: Master, estimates: Collection[Cut], gap: float, core_size: in
     for size in (core_size, 8 * core_size):
         core = used | split | (relaxed.extra_cost <= dearness[:size].max(initial=0))
         core[master.choices.one :] = True
-        bound, found = master.solve_integer(*master.programme(rows, core & usable), gap, None, GUESS_NODES)
+        bound, found = master.solve_integer(*master.programme(rows, core & usable, blocks), gap, None, GUESS_NODES)
         if found or bound < np.inf or size >= len(dearness):
             break
     return found[0] if found else None

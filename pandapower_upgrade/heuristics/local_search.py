@@ -1,26 +1,29 @@
-"""Finding good plans without proving anything: greedy steps, and steps along the measured effects of the options."""
+"""Finding good plans without proving anything: greedy steps, and steps along the estimated effects of the options."""
 
 from __future__ import annotations
 
 import heapq
 from collections.abc import Callable
-from itertools import cycle
 
 import numpy as np
 
-from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.arrays import Bools, Floats
 from pandapower_upgrade.goals.investment import Investment
-from pandapower_upgrade.heuristics.effects import Effects
-from pandapower_upgrade.heuristics.following import follow
-from pandapower_upgrade.policies.verdict import SUPPLY, Verdict
+from pandapower_upgrade.heuristics.effects import Effects, Estimates
+from pandapower_upgrade.heuristics.neighbourhoods import CHEAP, Neighbourhood, best_within, region
+from pandapower_upgrade.heuristics.walk import Walk
+from pandapower_upgrade.policies.verdict import CONVERGENCE, SUPPLY, Verdict
 from pandapower_upgrade.search.loop import Search, Step
-from pandapower_upgrade.search.rows import Cut
+from pandapower_upgrade.tables.elements import RATED
 
-REPAIR_STEPS = 15
+REPAIR_STEPS, FREE_STEPS, SETBACKS = 20, 2, 4
+SLOW = 0.8  # a step that leaves this share of the violation is a setback
+MOVES, MAX_MOVES = 6, 400  # of a walk without a gain: for each pair of measures, and in all
+WORTHWHILE = 2e-3  # an attempt that saves a smaller share counts as a failure
 WORST_CASES = 4  # that guide one step
 REMOVALS = (8, 3, 16, 1, 5)  # how many measures of the best plan an attempt may give up, in turn
-NEAR_MISS_REMOVALS = 3
-GAP, CORE_SIZE = 5e-3, 400
+TRIALS = 3  # of one attempt, each of which learns from the last
+REGION = 20  # measures that one attempt may change
 
 
 class LocalSearch(Step):
@@ -30,69 +33,123 @@ class LocalSearch(Step):
         """It stops improving plans once `rests` says that the master finds them better."""
         super().__init__(search)
         self.study, self.effects = self.goal.study, Effects(self.goal.policy, self.choices, self.progress)
-        self._rests, self._attempts_left, self._removals = rests, self.tuning.attempts, cycle(REMOVALS)
+        self._rests, self._attempts, self._random = rests, 0, np.random.default_rng(0)
+        self._failures = dict.fromkeys([self._walk, self._search_near], 0)
+        self._on_branches = np.zeros(len(self.goal.options), dtype=bool)
+        self._on_branches[[edit.option for edit in self.goal.options.edits if edit.et.startswith(tuple(RATED))]] = True
         self.applies = not self.goal.policy.operator.dispatches  # an optimiser that fails does not say by how much
-        self._misses: list[tuple[float, Bools]] = []  # the selections on the way to a plan, with their severity
+        self._visits = np.zeros(len(self.goal.options))  # how often each measure was open to change
+        self.walk = Walk(self.goal, self.effects)
+        self._nearest = self.study.nothing  # to a plan, of the selections on the way there
+        self._near_best: tuple[float, Estimates] | None = None
 
     def begin(self) -> None:
         if self.applies and not self.goal.test(self.study.nothing):
             self.first_plan()
 
     def run(self) -> None:
-        """One attempt at a cheaper plan near the best one. Attempts differ, as each learns from the last."""
-        if self.applies and self._attempts_left and self.goal.best is not None and not self._rests():
-            before = self.goal.best_cost
-            self._search_near(self.goal.best, next(self._removals))
-            self._attempts_left = self.tuning.attempts if self.goal.best_cost < before else self._attempts_left - 1
+        """Each way of searching goes on near the best plan for as long as it gains, and rests after a few failures."""
+        if not self.applies or self._rests():
+            return
+        if self.goal.best is None and self._attempts < self.tuning.attempts:
+            self._attempts += 1
+            self._start_afresh(self._random.random(len(self.goal.options)) * self._on_branches * 2)
+        quicker = self._walk if self.goal.policy.is_fast else self._search_near
+        for way in self._failures:
+            while (best := self.goal.best) is not None and not self.progress.over:
+                if self._failures[way] >= (self.tuning.attempts if way == quicker else 1) + self._dear(best) // REGION:
+                    break
+                before = self.goal.best_cost
+                way(best)
+                if self.goal.best_cost >= before * (1 - WORTHWHILE):
+                    self._failures[way] += 1
+                    break
+                self._failures = dict.fromkeys(self._failures, 0)
+
+    def _dear(self, selected: Bools) -> int:
+        return int((self.goal.options.cost[selected] >= CHEAP * self.master.unit).sum())
+
+    def _walk(self, start: Bools) -> None:
+        if self.goal.policy.is_fast and len(self.goal.active):
+            before, cases = self.goal.best_cost, self.goal.active[-4 * WORST_CASES :]
+            self.walk.run(start, cases, min(MOVES * (1 + self._dear(start)) ** 2, MAX_MOVES // len(cases)))
+            if self.goal.best is not None and self.goal.best_cost < before:
+                self.prune(self.goal.best)
 
     def learn(self, selected: Bools, works: bool) -> None:
         if self.applies and self.goal.best is None:
             self.repair(selected)
 
     def first_plan(self) -> None:
-        """From the net as it is or, failing that, from the dearest option on every element."""
-        if self.repair(self.study.nothing, free_steps=3) is None and self.goal.policy.is_fast:
-            everything = self.study.nothing
-            for option in np.argsort(self.goal.options.cost, kind="stable").tolist():
-                everything = self.choices.toggled(everything, option)
-            self.repair(everything, free_steps=REPAIR_STEPS // 2)
-        # A free step can leap from a near miss to a dearer plan far away.
-        cheaper = [miss for miss in self._misses if self.goal.investment(miss[1]) < self.goal.best_cost]
-        if self.goal.best is not None and self.goal.policy.is_fast and cheaper:
-            self._search_near(min(cheaper, key=lambda miss: miss[0])[1], NEAR_MISS_REMOVALS)
+        """From the net as it is or, failing that, from the dearest option on every branch."""
+        self._start_afresh(np.zeros(len(self.goal.options)))
+        if self.goal.best is None and self.goal.policy.is_fast:
+            self._start_afresh((1 + self.goal.options.cost / self.master.unit) * self._on_branches)
 
-    def repair(self, selected: Bools, free_steps: int = 0) -> Bools | None:
+    def _start_afresh(self, weights: Floats) -> None:
+        """From the heaviest option on each element, if it weighs 1 or more."""
+        start = self.choices.rounded(np.pad(weights, (0, len(self.choices) - len(weights)), constant_values=0.999))
+        if self.repair(start, FREE_STEPS) is None:
+            self._walk(self._nearest)
+
+    def repair(self, selected: Bools, free_steps: int = 0, ceiling: float = np.inf) -> Bools | None:
         """Follow the estimates from a selection to a plan. After the first few steps, measures are only added."""
+        goal, setbacks = self.goal, 0
         for step in range(REPAIR_STEPS):
-            if (verdict := self.goal.judge(selected)).ok and self.goal.test(selected):
+            if (verdict := goal.judge(selected)).ok and goal.test(selected):
                 return self.prune(selected)
-            if 0 < step <= free_steps:
-                self._misses.append((verdict.severity, selected))
+            self._nearest = selected
             if (verdict.violations.kind == SUPPLY).any():
                 following: Bools | None = self.least_violating(selected, len(selected) * 4, until_supplied=True)
             else:
-                rows = self.effects.estimates(selected, _worst_cases(verdict), near=True)
-                following = self._follow(rows, selected, None if step < free_steps else 0)
-            if following is None or np.array_equal(following, selected):
+                estimates = self.effects.estimates(selected, _worst_cases(verdict), near=True)
+                near = Neighbourhood(selected, removals=np.inf if step < free_steps else 0)
+                following = best_within(self.master, estimates, near)
+                if following is not None and goal.policy.is_fast and not self._is_nearer(following, selected, verdict):
+                    following = self._best_part(selected, following, estimates)
+            if following is None or np.array_equal(following, selected) or goal.investment(following) > ceiling:
                 return None
+            if (setbacks := setbacks + (goal.severity(following) > SLOW * goal.severity(selected))) > SETBACKS:
+                self._nearest = min(selected, following, key=goal.severity)
+                return self.prune(following) if goal.test(following) else None
             selected = following
         return None
 
-    def _search_near(self, centre: Bools, removals: int) -> None:
-        rows = self.effects.estimates(centre, self.goal.active[-4 * WORST_CASES :], near=True)
-        cheaper = Cut.scaled(self.goal.options.cost, self.goal.best_cost * (1 - 1e-4))
-        learnt = list[Cut]()
-        for _ in range(6):
-            found = follow(self.master, [*rows, *learnt, cheaper, self._keeping(centre, removals)], GAP, CORE_SIZE)
-            if found is None:
-                return
-            if self.goal.test(found):
+    def _best_part(self, selected: Bools, following: Bools, estimates: Estimates) -> Bools:
+        """Those measures of a step that lessen the violation, tried in the order of their promise."""
+        goal, broken = self.goal, self.goal.constraints.broken
+        added, severity = np.flatnonzero(following & ~selected), goal.severity(selected)
+        promise = (estimates.effects @ selected > estimates.upper) @ estimates.effects[:, added]
+        for option in added[np.argsort(promise, kind="stable")].tolist():
+            self.progress.check_time(grace=False)
+            trial = self.choices.toggled(selected, option)
+            if not len(broken(trial)) and (after := goal.severity(trial)) < severity:
+                selected, severity = trial, after
+        return selected
+
+    def _is_nearer(self, following: Bools, selected: Bools, before: Verdict) -> bool:
+        if (before.violations.kind >= CONVERGENCE).any() or len(self.goal.constraints.broken(selected)):
+            return True
+        return self.goal.severity(following) < self.goal.severity(selected) * (1 - 1e-3)
+
+    def _search_near(self, centre: Bools) -> None:
+        goal, last = self.goal, None
+        if self._near_best is None or self._near_best[0] != goal.best_cost:
+            self._near_best = goal.best_cost, self.effects.estimates(centre, goal.active[-4 * WORST_CASES :], near=True)
+        estimates, removals = self._near_best[1], REMOVALS[self._attempts % len(REMOVALS)]
+        held = centre & ~region(self.master, estimates, centre, self._visits, REGION)
+        near = Neighbourhood(centre, held, removals, 2 * removals + 4, ceiling=goal.best_cost * (1 - 1e-4))
+        self._attempts, self._visits = self._attempts + 1, self._visits + (centre & ~held)
+        for _ in range(TRIALS):
+            if (found := best_within(self.master, estimates, near)) is None:
+                break
+            if goal.test(last := found):
                 self.prune(found)
                 return
-            verdict = self.goal.judge(found)
-            learnt += self.effects.estimates(found, _worst_cases(verdict), near=False)
-            last = found
-        self.repair(last)
+            learnt = self.effects.estimates(found, _worst_cases(goal.judge(found)), near=False)
+            estimates = Estimates.joined([estimates, learnt], len(centre))
+        if last is not None:
+            self.repair(last, ceiling=goal.best_cost * 1.02)
 
     def prune(self, plan: Bools) -> Bools:
         """Give up each measure that is not needed, or trade it for a cheaper one on the same element."""
@@ -131,21 +188,6 @@ class LocalSearch(Step):
                 price = max(goal.investment(trial) - goal.investment(selected), floor)
                 heapq.heappush(queue, (-gain / price, option, step))
         return selected
-
-    def _follow(self, rows: list[Cut], selected: Bools, removals: int | None) -> Bools | None:
-        """The cheapest step that meets the estimates, or else goes part of the way."""
-        kept = [] if removals is None else [self._keeping(selected, removals)]
-        for share in (1.0, 0.6, 0.3, 0.1) if rows else ():
-            eased = [row._replace(upper=row.upper + (1 - share) * max(row.excess(selected), 0)) for row in rows]
-            if (found := follow(self.master, [*eased, *kept], GAP, CORE_SIZE)) is not None:
-                return found
-        return None
-
-    def _keeping(self, selected: Bools, removals: int) -> Cut:
-        """At most this many of the selection's elements go back to what they were."""
-        x = self.choices.vector(selected)
-        emptied = np.flatnonzero(x[len(selected) : self.choices.one] == 0) + len(selected)
-        return Cut(emptied, np.ones(len(emptied)), removals + 0.5)
 
 
 def _worst_cases(verdict: Verdict) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Newton's power flow in polar form, on the pattern of the Y-matrix with a 2 × 2 block for each entry.
 
-The factors of the Jacobian are kept for as long as they still converge fast: from step to step, from one scenario to
-the next, and, corrected by a term of rank four, for a grid that differs in one branch.
+The factors of the Jacobian are kept for as long as they still converge fast: from step to step, and from one scenario
+to the next.
 """
 
 from __future__ import annotations
@@ -12,13 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints
-from pandapower_upgrade.kernels.admittance import update
 from pandapower_upgrade.kernels.compiling import in_place, kernel
 from pandapower_upgrade.kernels.pattern import Pattern
 
 PQ, PV, FIXED = 0, 1, 2
 TOLERANCE = 2e-9  # on the last step, in radians and relative voltage
-TRIAL_TOLERANCE = 1e-5
 MAX_STEPS = 60
 SLOW = 0.2  # a step that is not this much shorter than the last calls for new factors
 SAFE_VM_PU = 0.75  # a warm start that ends below this may have found the wrong solution
@@ -238,84 +236,38 @@ def newton(net: Network, loads: Floats, set_points: Complexes) -> tuple[Complexe
 
 
 @in_place
-def _correction(kind: Ints, v: Complexes, ends: Ints, change: Complexes, columns: Floats, work: Floats) -> None:
-    """With D the change of the Jacobian at a branch's ends and Z the old inverse there, find (1 + D·Z)⁻¹·D.
-
-    It is left in the right half of `work`.
-    """
-    for side in range(2):
-        i, j = ends[side], ends[1 - side]
-        own = (v[i].real ** 2 + v[i].imag ** 2) * change[3 * side].conjugate()
-        term = v[i] * (change[1 + side] * v[j]).conjugate()
-        for at, value in (
-            (2 * side, 1j * term),
-            (2 * side + 1, 2 * own + term),
-            (2 - 2 * side, -1j * term),
-            (3 - 2 * side, term),
-        ):
-            work[2 * side, 4 + at] = 0.0 if kind[i] == FIXED else value.real
-            work[2 * side + 1, 4 + at] = value.imag if kind[i] == PQ else 0.0
-    for row in range(4):
-        for column in range(4):
-            work[row, column] = 1.0 if row == column else 0.0
-            for k in range(4):
-                work[row, column] += work[row, 4 + k] * columns[column, ends[k // 2], k % 2]
-    for pivot in range(4):  # Gauss-Jordan
-        for row in range(4):
-            if row != pivot:
-                factor = work[row, pivot] / work[pivot, pivot]
-                for column in range(8):
-                    work[row, column] -= factor * work[pivot, column]
-    for row in range(4):
-        for column in range(4, 8):
-            work[row, column] /= work[row, row]
+def _subtract_product(total: Floats, left: Floats, right: Floats) -> None:
+    for k in range(4):
+        total[k] -= left[k & 2] * right[k & 1] + left[k | 1] * right[k | 2]
 
 
 @kernel
-def try_states(
-    net: Network, load: Floats, base: Complexes, slots: Ints, ends: Ints, y: Complexes, old: Ints, new: Ints
-) -> tuple[Complexes, Bools]:
-    """For each trial, the voltages after one branch goes from state `old` to `new`, and whether they converged.
-
-    `base` is the solution before. Its factors serve every trial, by the Woodbury identity.
-    """
-    size, kind = len(base), net.kind
-    result, converged = np.empty((len(old), size), dtype=np.complex128), np.zeros(len(old), dtype=np.bool_)
-    power, f, lu = np.empty(size, dtype=np.complex128), np.empty((size, 2)), np.empty((len(net.matrix), 4))
-    columns, work, change = np.empty((4, size, 2)), np.empty((4, 8)), np.empty(4, dtype=np.complex128)
-    _mismatch(net, kind, load, base, power, f)
-    _factorise(net, kind, load, base, power, lu)
-    for trial in range(len(old)):
-        at, v, weights = ends[old[trial]], result[trial], np.empty(4)
+def invert(pattern: Pattern, lu: Floats, sides: Floats) -> Floats:
+    """The inverse's blocks on the pattern (Takahashi). It factorises `lu` and solves `sides` in place."""
+    size, entries = len(pattern.pivot_of_node), len(pattern.later)
+    _eliminate(pattern, lu, size)
+    for side in range(len(sides)):
+        _solve(pattern, lu, sides[side])
+    inverse, scaled = np.zeros(lu.shape), np.empty(4)
+    for i in range(size - 1, -1, -1):
+        first, count = size + pattern.start[i], pattern.start[i + 1] - pattern.start[i]
         for k in range(4):
-            change[k] = y[new[trial], k] - y[old[trial], k]
-            if trial == 0 or old[trial] != old[trial - 1]:
-                columns[k].fill(0)
-                columns[k, at[k // 2], k % 2] = 1
-                _solve(net.pattern, lu, columns[k])
-        _correction(kind, base, at, change, columns, work)
-        update(net.matrix, slots, y, old[trial], new[trial])
-        for i in range(size):
-            v[i] = base[i]
-        for _ in range(12):
-            _mismatch(net, kind, load, v, power, f)
-            _solve(net.pattern, lu, f)
+            inverse[i, k] = lu[i, k]
+        for j in range(count):
+            for k in range(count):
+                slot = pattern.update[pattern.update_start[i] + j * count + k]
+                _subtract_product(inverse[first + entries + j], inverse[slot], lu[first + entries + k])
+        for j in range(count):
+            scaled.fill(0)
+            _subtract_product(scaled, lu[i], lu[first + j])
             for k in range(4):
-                weights[k] = (
-                    work[k, 4] * f[at[0], 0]
-                    + work[k, 5] * f[at[0], 1]
-                    + work[k, 6] * f[at[1], 0]
-                    + work[k, 7] * f[at[1], 1]
+                scaled[k] = -scaled[k]
+            _subtract_product(inverse[i], scaled, inverse[first + entries + j])
+            for k in range(count):
+                _subtract_product(
+                    inverse[first + k], scaled, inverse[pattern.update[pattern.update_start[i] + j * count + k]]
                 )
-            for k in range(4):
-                for i in range(size):
-                    f[i, 0] -= weights[k] * columns[k, i, 0]
-                    f[i, 1] -= weights[k] * columns[k, i, 1]
-            if _step(v, f) < TRIAL_TOLERANCE:
-                converged[trial] = True
-                break
-        update(net.matrix, slots, y, new[trial], old[trial])
-    return result, converged
+    return inverse
 
 
 @kernel

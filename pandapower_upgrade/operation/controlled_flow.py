@@ -32,15 +32,15 @@ class Settled(NamedTuple):
 
 
 class ControlledFlow(PowerFlow):
-    """Takes any variant that derives from that of its cases. `try_states` keeps the start positions."""
+    """Takes any variant that derives from that of its cases."""
 
     _laws: LawsOf | None = None
 
     def run(self, selected: Bools, scenarios: Ints, stress: float = 1.0) -> Flow:
         return self.settle(selected, scenarios, stress).flow
 
-    def voltages(self, selected: Bools, scenario: int) -> Complexes | None:
-        flow, voltage, *_ = self.settle(selected, np.array([scenario]))
+    def voltages(self, selected: Bools, scenario: int, stress: float = 1.0) -> Complexes | None:
+        flow, voltage, *_ = self.settle(selected, np.array([scenario]), stress)
         return (voltage[0, :, 0] + 1j * voltage[1, :, 0])[self.pattern.pivot_of_node] if flow.solved[0] else None
 
     def laws(self, selected: Bools, case: int) -> Laws:

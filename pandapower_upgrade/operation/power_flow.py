@@ -63,31 +63,10 @@ class PowerFlow:
         voltage, solved = self._voltages(setup, scenarios, stress)
         return self._measure(setup, voltage, solved)
 
-    def voltages(self, selected: Bools, scenario: int) -> Complexes | None:
+    def voltages(self, selected: Bools, scenario: int, stress: float = 1.0) -> Complexes | None:
         """By node; None if there is no solution."""
-        voltage, solved = self._voltages(self._setup(selected), np.array([scenario]), 1.0)
+        voltage, solved = self._voltages(self._setup(selected), np.array([scenario]), stress)
         return (voltage[0, :, 0] + 1j * voltage[1, :, 0])[self.pattern.pivot_of_node] if solved[0] else None
-
-    def try_states(self, selected: Bools, scenario: int, new: Ints, stress: float = 1.0) -> Flow:
-        """A column for each branch state in `new`, put in place of that branch's state. Accurate to about 1e-5.
-
-        The states must join what the old ones join. Generators keep their voltage, whatever their limits.
-        """
-        setup = self._setup(selected)
-        old, branches = setup.states[self.variant.branch_states.piece[new]], self.branches
-        network = setup.network._replace(
-            matrix=setup.network.matrix.copy(), q_limits=np.tile([-np.inf, np.inf], (len(setup.dead), 1))
-        )
-        loads, set_points = self._for_newton(setup, np.array([scenario]), stress)
-        base, solved = newton.newton(self._started(network, setup, set_points), loads, set_points)
-        voltage, converged = newton.try_states(network, loads[0], base[0], self.slots, self.ends, branches.y, old, new)
-        flow = self._measure(setup, _by_lane(voltage), converged & solved[0])
-        trials, at = np.arange(len(new)), voltage[np.arange(len(new))[:, None], self.ends[new]]
-        current = np.abs(np.einsum("kij,kj->ki", branches.y[new].reshape(-1, 2, 2), at))
-        loading = (current * np.where(branches.by_power[new, None], np.abs(at), 1) / branches.rating[new]).max(axis=1)
-        rated = branches.monitor[new] >= 0
-        flow.values[branches.monitor[new][rated], trials[rated]] = loading[rated]
-        return flow
 
     def _setup(self, selected: Bools) -> _Setup:
         if (last := self._last) is not None and last.key == selected.tobytes():

@@ -57,18 +57,6 @@ def test_bundled_meshed_nets(name):
         assert_net_equals_runpp(net)
 
 
-def test_a_low_rank_trial_equals_a_fresh_power_flow():
-    net = networks.case30()
-    pp.upgrade.create_options(net, "line", net.line.index, 1, parallel=3)
-    study = Study(net, read_inputs(net))
-    flow, first = PowerFlow(study, study.variants[0]), study.variants[0].branch_states.start[: len(net.line)]
-    trials = flow.try_states(study.nothing, 0, first + 1)
-    assert trials.solved.all()
-    for option in range(len(first)):
-        fresh = flow.run(np.arange(len(first)) == option, np.array([0]))
-        np.testing.assert_allclose(trials.values[:, option], fresh.values[:, 0], atol=1e-4)
-
-
 @pytest.mark.parametrize(
     "settings",
     [
