@@ -26,7 +26,7 @@ from pandapower_upgrade.decomposition.exchange import (
     Answer,
     Below,
     Bundle,
-    Outcome,
+    LocalResult,
     Request,
     Task,
     Terms,
@@ -130,7 +130,7 @@ class Hub:
                 self._priced_bound, self.priced_round = bound, self._progress.rounds
                 self._progress.report(lower=bound)
 
-    def _mix(self) -> Outcome:
+    def _mix(self) -> LocalResult:
         """The cheapest mix of the offered points. Without slack, it is an agreement."""
         below = self._below(FIRM if self.agreed is None else 1)
         found = respond(None, Task(self._master, NO_COLUMNS, Request(np.zeros(0)), below, proves=False))

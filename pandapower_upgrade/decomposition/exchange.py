@@ -167,7 +167,7 @@ class Task(NamedTuple):
     time_limit_s: float = np.inf
 
 
-class Outcome(NamedTuple):
+class LocalResult(NamedTuple):
     """Only `answer` leaves the operator upwards. The solution never leaves it."""
 
     answer: Answer
@@ -179,7 +179,7 @@ class Outcome(NamedTuple):
     failed: bool = False  # the solver found neither a solution nor a sign that there is none
 
 
-def respond(_: Any, task: Task) -> Outcome:
+def respond(_: Any, task: Task) -> LocalResult:
     """The cut rests on the cuts from below, and the point on the points from below."""
     outer, cut = None, None
     if task.proves and all(below.bundle.cuts for below in task.below):
@@ -188,16 +188,16 @@ def respond(_: Any, task: Task) -> Outcome:
         is_limit = outer.status == INFEASIBLE or not task.request.costed
         cut = relaxed.cut(outer.duals, task.boundary, ray=is_limit)
         if is_limit:
-            return Outcome(Answer(limit=cut))
+            return LocalResult(Answer(limit=cut))
     answer = Answer(cut=cut)
     if not task.request.costed or not all(below.bundle.points for below in task.below):
-        return Outcome(answer)
+        return LocalResult(answer)
     offered = with_offers(task.programme, task.below)
     inner = _solve(offered, task) if task.below or outer is None else outer
     outcome = (
         _read(offered, task, inner, answer)
         if inner.status == SOLVED
-        else Outcome(answer, failed=inner.status != INFEASIBLE)
+        else LocalResult(answer, failed=inner.status != INFEASIBLE)
     )
     if task.proves and len(task.boundary) and outcome.slack > AGREED:
         # The request was worth more than the slacks cost. The operator above still needs a point that can be kept.
@@ -231,7 +231,7 @@ def _within(programme: Programme, name: str, solution: Solution) -> Solution:
     return solution._replace(x=x, duals=duals)
 
 
-def _read(offered: Programme, task: Task, solution: Solution, answer: Answer) -> Outcome:
+def _read(offered: Programme, task: Task, solution: Solution, answer: Answer) -> LocalResult:
     x, slacks, prices = solution.x.copy(), offered.columns.get("slack", NO_COLUMNS), []
     slack, x[slacks], first = float(x[slacks].max(initial=0)), 0, 0
     for below in task.below:
@@ -242,4 +242,4 @@ def _read(offered: Programme, task: Task, solution: Solution, answer: Answer) ->
     ends = np.cumsum([len(below.bundle.costs) for below in task.below], dtype=np.int64)
     shares = np.split(x[offered.columns.get("offers", NO_COLUMNS)], ends)[:-1]
     targets = [x[below.columns] for below in task.below]
-    return Outcome(answer, _within(offered, "offers", solution), targets, prices, shares, slack)
+    return LocalResult(answer, _within(offered, "offers", solution), targets, prices, shares, slack)

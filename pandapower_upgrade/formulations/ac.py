@@ -11,8 +11,8 @@ from pandapower_upgrade.arrays import Complexes, Floats, Ints
 from pandapower_upgrade.formulations.angles import Angles, incidence, nearest
 from pandapower_upgrade.formulations.feasibility import exact_flows, fused_nodes
 from pandapower_upgrade.formulations.ranges import end_limits, end_nodes, held_vm, usual_power, zip_terms
-from pandapower_upgrade.formulations.rest import Rest
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.formulations.rest import Remainder
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.solvers.model import pick
 
 FAR = 1e5  # a limit this many usual powers away would only blunt the solver's tolerances; it is checked afterwards
@@ -30,7 +30,7 @@ class _Ends(NamedTuple):
 
 
 class Polar:
-    """A nonlinear programme in x = (angles, magnitudes, the variables of `Rest`). Powers are in usual powers."""
+    """A nonlinear programme in x = (angles, magnitudes, the variables of `Remainder`). Powers are in usual powers."""
 
     def __init__(self, problem: Problem) -> None:
         if any(several.any() for several in problem.alternatives()):
@@ -41,7 +41,7 @@ class Polar:
         self.live = np.flatnonzero(problem.live)
         self.size = size = int(self.group.max()) + 1
         self.gather = pick(self.group[self.live], size).T @ pick(self.live, circuit.size)
-        self.rest = Rest(problem, self.gather, self.power)
+        self.rest = Remainder(problem, self.gather, self.power)
         self.count = 2 * size + len(self.rest.lower)
 
         own, mutual = branches.y[:, [0, 3]], branches.y[:, [1, 2]]
@@ -79,7 +79,7 @@ class Polar:
         return bounds[0], bounds[1]
 
     def _lift(self, x: Floats) -> tuple[Floats, sparse.csr_matrix]:
-        """The vector that `Rest` works on, and its Jacobian."""
+        """The vector that `Remainder` works on, and its Jacobian."""
         vm, others = x[self.size : 2 * self.size], x[2 * self.size :]
         slope, columns = np.concatenate([2 * vm, np.ones(len(others)), [0]]), np.arange(self.size, self.count)
         return np.concatenate([vm**2, others, [1]]), pick(np.append(columns, 0), self.count, slope)
@@ -159,7 +159,7 @@ class Polar:
         local[at, 2, 2] -= 2 * on_limits * self._by_current
         return local
 
-    def pack(self, point: Point) -> Floats:
+    def pack(self, point: OperatingPoint) -> Floats:
         """A start from any formulation's point."""
         branches, x = self.problem.circuit.branches, np.zeros(2 * self.size)
         tail, head = branches.from_node[branches.joins], branches.to_node[branches.joins]
@@ -170,7 +170,7 @@ class Polar:
         x[self.size + self.group[self.live]] = np.abs(point.voltage[self.live])
         return np.clip(np.append(x, self.rest.pack(point)), self.lower, self.upper)
 
-    def unpack(self, x: Floats, on_zero: Floats) -> Point:
+    def unpack(self, x: Floats, on_zero: Floats) -> OperatingPoint:
         size, lifted = self.size, self._lift(x)[0]
         voltage = self.gather.T @ (x[size : 2 * size] * np.exp(1j * x[:size]))
         demand, extras = (self.rest.demand @ lifted).reshape(-1, 2), tuple(own @ lifted for own in self.rest.extras)
@@ -178,5 +178,5 @@ class Polar:
         cost = self.problem.costs.of(demand).sum() + sum(
             e.cost @ own for e, own in zip(self.problem.extensions, extras, strict=True)
         )
-        point = Point(voltage, demand, np.zeros((0, 2), dtype=complex), prices, extras, float(cost))
+        point = OperatingPoint(voltage, demand, np.zeros((0, 2), dtype=complex), prices, extras, float(cost))
         return point._replace(flows=exact_flows(self.problem, point))

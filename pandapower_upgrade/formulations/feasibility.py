@@ -13,7 +13,7 @@ from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pandapower_upgrade.formulations.angles import incidence, nearest, phase_shifts
 from pandapower_upgrade.formulations.ranges import end_nodes, usual_power, zip_terms
 from pandapower_upgrade.grid.circuit import TOLERANCE
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.solvers.model import pick
 
 IDEAL = 1e7  # a switch with this many usual powers of admittance has no voltage drop that could be resolved
@@ -35,12 +35,12 @@ def fused_nodes(problem: Problem) -> tuple[Ints, Bools]:
     return group, ideal
 
 
-def _vectors(problem: Problem, point: Point) -> list[Floats]:
+def _vectors(problem: Problem, point: OperatingPoint) -> list[Floats]:
     shared = np.append(np.abs(point.voltage) ** 2, point.demand)
     return [np.concatenate([shared, own, [1]]) for own in point.extras]
 
 
-def _mismatch(problem: Problem, point: Point, flows: Complexes) -> Complexes:
+def _mismatch(problem: Problem, point: OperatingPoint, flows: Complexes) -> Complexes:
     circuit, units = problem.circuit, problem.circuit.units
     vm = np.abs(point.voltage)[units.node]
     demand = point.demand * (zip_terms(circuit) * vm[:, None, None] ** np.arange(3)).sum(axis=2)
@@ -50,7 +50,7 @@ def _mismatch(problem: Problem, point: Point, flows: Complexes) -> Complexes:
     return total + pick(end_nodes(circuit).ravel(), circuit.size).T @ flows.ravel()
 
 
-def exact_flows(problem: Problem, point: Point) -> Complexes:
+def exact_flows(problem: Problem, point: OperatingPoint) -> Complexes:
     """The flows that the point's voltages cause. Ideal switches carry what their nodes need."""
     ends, ideal = end_nodes(problem.circuit), fused_nodes(problem)[1]
     voltage = point.voltage[ends]
@@ -72,7 +72,7 @@ def loadings(problem: Problem, voltage: Complexes, flows: Complexes) -> Floats:
     return np.abs(flows) / np.where(branches.by_power[:, None] | (vm == 0), 1, vm) / branches.rating * branches.closed
 
 
-def distance(problem: Problem, point: Point) -> Distance:
+def distance(problem: Problem, point: OperatingPoint) -> Distance:
     """Judges the point's voltages and demands alone, whatever flows its formulation gave it."""
     circuit, power, flows = problem.circuit, usual_power(problem), exact_flows(problem, point)
     nodes, branches, units, live = circuit.nodes, circuit.branches, circuit.units, problem.live
@@ -93,7 +93,7 @@ def distance(problem: Problem, point: Point) -> Distance:
     return Distance(mismatch, excess, mismatch <= TOLERANCE * power and excess <= TOLERANCE)
 
 
-def _extension_excesses(problem: Problem, point: Point) -> list[Floats]:
+def _extension_excesses(problem: Problem, point: OperatingPoint) -> list[Floats]:
     excesses = []
     for extension, own, vector in zip(problem.extensions, point.extras, _vectors(problem, point), strict=True):
         excesses += [extension.lower - own, own - extension.upper]

@@ -12,7 +12,7 @@ from pandapower_upgrade.arrays import Complexes, Floats, Ints
 from pandapower_upgrade.formulations.angles import Angles
 from pandapower_upgrade.formulations.envelopes import ENVELOPE, Ranged, enclose_square, new_product
 from pandapower_upgrade.formulations.ranges import find_ranges, zip_factor_range, zip_terms
-from pandapower_upgrade.grid.problem import Extension, Point, Problem
+from pandapower_upgrade.grid.problem import Extension, OperatingPoint, Problem
 from pandapower_upgrade.solvers.conic import Programme, Solution
 from pandapower_upgrade.solvers.model import Model, apply, pick, times
 
@@ -71,7 +71,7 @@ class NetworkModel:
         columns[self._free] = self.model.columns("demand")
         return columns.reshape(-1, 2)
 
-    def read(self, programme: Programme, solution: Solution) -> Point:
+    def read(self, programme: Programme, solution: Solution) -> OperatingPoint:
         x, demand, prices = solution.x, self._fixed.copy(), np.zeros((self.circuit.size, 2))
         demand[self._free] = x[self.model.columns("demand")]
         for part in self.parts:
@@ -79,7 +79,9 @@ class NetworkModel:
             prices[:, part] = -solution.duals[rows.row] / self.ranges.power
         voltage, flows = self.read_branches(x)
         extras = tuple(x[self.model.columns(extension.name)] for extension in self.problem.extensions)
-        return Point(voltage * self.problem.live, demand.reshape(-1, 2), flows, prices, extras, programme.value(x))
+        return OperatingPoint(
+            voltage * self.problem.live, demand.reshape(-1, 2), flows, prices, extras, programme.value(x)
+        )
 
     def _state_units(self) -> Any:
         """The demand of all units as one vector: P and Q of the first, then of the second."""

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_upgrade.arrays import Floats, starts
-from pandapower_upgrade.grid.problem import Point, Problem, Products
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem, Products
 from pandapower_upgrade.solvers.model import pick
 
 Matrix: TypeAlias = sparse.csr_matrix
 
 
-class Rest:
+class Remainder:
     """Each matrix maps [squared voltages, free demands, variables of extensions, stepped costs, 1]."""
 
     def __init__(self, problem: Problem, gather: Matrix, power: float) -> None:
@@ -87,7 +87,7 @@ class Rest:
                 halves += [-left.T @ weight @ right, *(term.T @ weight @ term for term in terms)]
         return d_zero.T @ on_zero + d_below.T @ on_below, sum(half + half.T for half in halves) if halves else None
 
-    def pack(self, point: Point) -> Floats:
+    def pack(self, point: OperatingPoint) -> Floats:
         power, slope, intercept = self.problem.costs.segments
         stepped, demand = np.full(point.demand.size, -np.inf), point.demand.ravel()
         np.maximum.at(stepped, power, slope * demand[power] + intercept)

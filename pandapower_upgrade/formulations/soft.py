@@ -11,7 +11,7 @@ from pandapower_upgrade.formulations.feasibility import distance
 from pandapower_upgrade.formulations.ranges import held_vm
 from pandapower_upgrade.formulations.start import first_guess
 from pandapower_upgrade.grid.circuit import HIGHEST_VM_PU, LOWEST_VM_PU, TOLERANCE
-from pandapower_upgrade.grid.problem import Costs, Point, Problem, Segments
+from pandapower_upgrade.grid.problem import Costs, OperatingPoint, Problem, Segments
 from pandapower_upgrade.solvers.interior_point import solve_locally
 from pandapower_upgrade.solvers.model import pick
 
@@ -22,7 +22,7 @@ WEIGHTS = (1e-3, 1e-1, 1e-5)  # on the objective, in turn, until the solver conv
 FIRST_SLACK, MAX_ITERATIONS = 0.1, 100
 
 
-def least_violating(problem: Problem) -> Point | None:
+def least_violating(problem: Problem) -> OperatingPoint | None:
     """The local optimum from voltages of 1 p.u. It meets the AC equations. None if the solver reaches none."""
     soft = Soft(problem._replace(costs=_usage(problem)))
     polar = soft.polar

@@ -17,7 +17,7 @@ from pandapower_upgrade.formulations.sdp import Sdp
 from pandapower_upgrade.formulations.soc import Soc
 from pandapower_upgrade.formulations.start import first_guess
 from pandapower_upgrade.formulations.yuan import ModelE, ModelP, ModelR, ModelT
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.solvers.conic import SOLVED, Programme, Solution, Solver
 from pandapower_upgrade.solvers.interior_point import solve_locally, solve_nearby
 
@@ -48,7 +48,7 @@ class Convex(NamedTuple):
     network: NetworkModel
     programme: Programme
     solution: Solution
-    point: Point | None  # None unless the solver reached an optimum
+    point: OperatingPoint | None  # None unless the solver reached an optimum
 
     @property
     def lower_bound(self) -> float | None:
@@ -57,7 +57,7 @@ class Convex(NamedTuple):
 
 
 class Local(NamedTuple):
-    point: Point
+    point: OperatingPoint
     distance: Distance
     converged: bool  # to a local optimum. A point that is not feasible proves nothing
 
@@ -79,7 +79,7 @@ def elastic(programme: Programme, prices: dict[str, float] = PRICES) -> Programm
     return programme.elastic({name: prices[kind] for name in programme.rows for kind in prices if name.endswith(kind)})
 
 
-def polished(problem: Problem, start: Point, time_limit_s: float = np.inf) -> Point | None:
+def polished(problem: Problem, start: OperatingPoint, time_limit_s: float = np.inf) -> OperatingPoint | None:
     """An AC-feasible point from a start that is nearly one, if a local solver finds it."""
     local = solve_ac(problem, start, weights=(1.0,), max_iterations=60, time_limit_s=time_limit_s)
     if not local.distance.feasible:
@@ -88,7 +88,7 @@ def polished(problem: Problem, start: Point, time_limit_s: float = np.inf) -> Po
     return other if other is not None and local.point.objective > _just_above(other.objective) else local.point
 
 
-def _nearby(problem: Problem, start: Point) -> Point | None:
+def _nearby(problem: Problem, start: OperatingPoint) -> OperatingPoint | None:
     """On a small net, an AC-feasible point from a solver that stays near its start. Its prices are NaN."""
     if problem.circuit.size > DENSE_NODES:
         return None
@@ -103,7 +103,7 @@ def _just_above(cost: float) -> float:
 
 def solve_ac(
     problem: Problem,
-    start: Point | None = None,
+    start: OperatingPoint | None = None,
     *,
     weights: tuple[float, ...] = (1.0, 0.03, 30.0),
     max_iterations: int = 150,

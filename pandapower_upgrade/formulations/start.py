@@ -9,11 +9,11 @@ from scipy.sparse.linalg import spsolve
 from pandapower_upgrade.arrays import Floats
 from pandapower_upgrade.formulations.angles import Angles
 from pandapower_upgrade.formulations.ranges import held_vm, usual_power
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.solvers.model import pick
 
 
-def first_guess(problem: Problem, angles: Angles) -> Point:
+def first_guess(problem: Problem, angles: Angles) -> OperatingPoint:
     circuit, power = problem.circuit, usual_power(problem)
     branches, joins, demand = circuit.branches, circuit.branches.joins, _dispatch(problem, angles)
     weight = np.minimum(np.abs(branches.y[joins, 1]), 1e7 * power)
@@ -21,7 +21,9 @@ def first_guess(problem: Problem, angles: Angles) -> Point:
     va = angles.fit(branches.from_node[joins], branches.to_node[joins], angles.shift[joins], weight, surplus)
     extras = tuple((extension.lower + extension.upper) / 2 for extension in problem.extensions)
     voltage = _magnitudes(problem, weight / power) * np.exp(1j * va)
-    return Point(voltage, demand, np.zeros((len(joins), 2), dtype=complex), np.zeros((circuit.size, 2)), extras, np.nan)
+    return OperatingPoint(
+        voltage, demand, np.zeros((len(joins), 2), dtype=complex), np.zeros((circuit.size, 2)), extras, np.nan
+    )
 
 
 def _dispatch(problem: Problem, angles: Angles) -> Floats:

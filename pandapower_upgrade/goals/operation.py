@@ -12,7 +12,7 @@ from pandapower_upgrade.formulations.moment.hierarchy import lift
 from pandapower_upgrade.formulations.network import NetworkModel
 from pandapower_upgrade.formulations.solve import Formulation, polished, solve_convex
 from pandapower_upgrade.grid.dispatch import read_problem
-from pandapower_upgrade.grid.problem import Costs, Point, Problem
+from pandapower_upgrade.grid.problem import Costs, OperatingPoint, Problem
 from pandapower_upgrade.operation.power_flow import Flow
 from pandapower_upgrade.policies.limits import Limits
 from pandapower_upgrade.policies.optimal import ac_dispatch, run_at
@@ -30,7 +30,7 @@ class Operated(NamedTuple):
     cost: float  # of an AC point that keeps the limits; inf if none was found
     bound: float  # no such point costs less; inf if none exists
     stress: Floats = np.zeros(3)  # as in a `Verdict`
-    point: Point | None = None
+    point: OperatingPoint | None = None
 
 
 class Operation:
@@ -86,7 +86,7 @@ class Operation:
         return Limits.of(study, case, selected).judge(Flow(values[:, None], np.array([solved])), np.array([case]))
 
 
-def _operated(problem: Problem, point: Point | None, bound: float) -> Operated:
+def _operated(problem: Problem, point: OperatingPoint | None, bound: float) -> Operated:
     if point is None:
         return Operated(np.inf, bound)
     nodes, branches, vm = problem.circuit.nodes, problem.circuit.branches, np.abs(point.voltage)

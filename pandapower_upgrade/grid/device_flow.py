@@ -13,7 +13,7 @@ from pandapower_upgrade.grid.devices import svc
 from pandapower_upgrade.grid.devices.dc_grid import connected, dc_bus_of, read_dc_lines, solve_dc
 from pandapower_upgrade.grid.devices.results import dc_tables, device_columns, evaluate
 from pandapower_upgrade.grid.devices.station import read_stations
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.grid.results import store
 from pandapower_upgrade.tables.edits import scratch_copy
 from pandapower_upgrade.tables.elements import DC_TABLES, DEVICES
@@ -189,7 +189,7 @@ def run_power_flow(net: pandapowerNet) -> None:
         store(net, et, columns)
 
 
-def freeze_devices(net: pandapowerNet, problem: Problem, point: Point) -> None:
+def freeze_devices(net: pandapowerNet, problem: Problem, point: OperatingPoint) -> None:
     """Put shunts that draw the same at this point in their place, and a source into each island that only they feed."""
     circuit, units = problem.circuit, problem.circuit.units
     mine = np.flatnonzero(np.isin(units.et, DEVICES) & units.active)

@@ -93,7 +93,7 @@ class Problem(NamedTuple):
         return np.bincount(branch)[branch] > 1, np.bincount(unit)[unit] > 1
 
 
-class Point(NamedTuple):
+class OperatingPoint(NamedTuple):
     """A solution of some formulation. It need not satisfy the AC equations."""
 
     voltage: Complexes  # 0 at dead nodes

@@ -18,7 +18,7 @@ from pandapower_upgrade.grid.devices import der
 from pandapower_upgrade.grid.devices.model import has_devices
 from pandapower_upgrade.grid.devices.results import OWN_COLUMNS, device_set_points, device_tables
 from pandapower_upgrade.grid.dispatch import controllable
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.grid.units import READERS
 from pandapower_upgrade.tables.edits import set_cells
 from pandapower_upgrade.tables.elements import DC_TABLES, SWITCHED
@@ -53,7 +53,7 @@ def store(net: pandapowerNet, et: str, columns: Columns) -> None:
         net[f"res_{et}"] = pd.DataFrame(values.T, index=net[et].index, columns=names)
 
 
-def write_results(net: pandapowerNet, drawn: Circuit, problem: Problem, point: Point, loading: Floats) -> None:
+def write_results(net: pandapowerNet, drawn: Circuit, problem: Problem, point: OperatingPoint, loading: Floats) -> None:
     """`drawn` is the circuit as the net draws it, and `loading` holds the share of the rating at each branch end."""
     circuit, mva = problem.circuit, problem.circuit.base_mva
     voltage, at_bus = np.where(problem.live, point.voltage, np.nan), circuit.node_of_bus
@@ -78,7 +78,7 @@ def _power(power: Complexes, end: str = "") -> Columns:
 
 
 def _branches(
-    net: pandapowerNet, drawn: Circuit, problem: Problem, point: Point, voltage: Complexes, loading: Floats
+    net: pandapowerNet, drawn: Circuit, problem: Problem, point: OperatingPoint, voltage: Complexes, loading: Floats
 ) -> dict[str, Columns]:
     circuit, branches, tables = problem.circuit, problem.circuit.branches, {}
     nodes = np.column_stack([branches.from_node, branches.to_node])
@@ -101,7 +101,12 @@ def _branches(
 
 
 def _units(
-    net: pandapowerNet, drawn: Circuit, problem: Problem, point: Point, voltage: Complexes, tables: dict[str, Columns]
+    net: pandapowerNet,
+    drawn: Circuit,
+    problem: Problem,
+    point: OperatingPoint,
+    voltage: Complexes,
+    tables: dict[str, Columns],
 ) -> Complexes:
     """Adds the tables of the units, and returns what each bus draws."""
     units, mva, total = problem.circuit.units, problem.circuit.base_mva, np.zeros(len(net.bus), dtype=complex)
@@ -160,7 +165,7 @@ def _switches(net: pandapowerNet, tables: dict[str, Columns]) -> Columns:
     return columns | {"loading_percent": 100 * columns["i_ka"] / column(switch, "in_ka")}
 
 
-def set_points(net: pandapowerNet, problem: Problem, point: Point) -> Iterator[SetPoints]:
+def set_points(net: pandapowerNet, problem: Problem, point: OperatingPoint) -> Iterator[SetPoints]:
     """The cells with which `runpp` arrives at the point."""
     circuit, units = problem.circuit, problem.circuit.units
     demand, vm = point.demand * circuit.base_mva, np.abs(point.voltage)[units.node]

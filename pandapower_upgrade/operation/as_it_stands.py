@@ -13,7 +13,7 @@ from pandapower_upgrade.formulations.feasibility import distance, loadings
 from pandapower_upgrade.grid import results
 from pandapower_upgrade.grid.circuit import Circuit
 from pandapower_upgrade.grid.dispatch import read_problem
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.tables import unused
 from pandapower_upgrade.tables.edits import view
@@ -28,7 +28,7 @@ class Posed(NamedTuple):
     problem: Problem
     notes: list[str]  # on what was assumed, or left out
 
-    def write(self, net: pandapowerNet, point: Point | None) -> None:
+    def write(self, net: pandapowerNet, point: OperatingPoint | None) -> None:
         """Fill the result tables, or empty them."""
         if point is None:
             results.clear_results(net)
@@ -88,7 +88,7 @@ class AcDistance:
         return [f"Not AC feasible: mismatch {self.mismatch_mva:.3g} MVA, limit excess {self.limit_excess:.3g}."]
 
 
-def ac_distance(problem: Problem, point: Point | None) -> dict[str, Any]:
+def ac_distance(problem: Problem, point: OperatingPoint | None) -> dict[str, Any]:
     """The fields of an `AcDistance`."""
     if point is None:
         return {"ac_feasible": False, "mismatch_mva": None, "limit_excess": None}

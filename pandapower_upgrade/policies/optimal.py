@@ -16,7 +16,7 @@ from pandapower_upgrade.formulations.solve import elastic, solve_ac, solve_conve
 from pandapower_upgrade.grid.device_flow import freeze_devices
 from pandapower_upgrade.grid.devices.model import has_devices
 from pandapower_upgrade.grid.dispatch import read_problem
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.grid.results import set_points, write_set_points
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.operation.power_flow import Flow
@@ -35,7 +35,7 @@ _HELD_VOLTAGES = (
 
 class Dispatch(NamedTuple):
     problem: Problem
-    point: Point | None
+    point: OperatingPoint | None
     ruled_out: bool = False  # there is proof that no point exists
 
 
@@ -65,7 +65,7 @@ def soft_dispatch(problem: Problem, relaxation: str) -> Dispatch:
     return Dispatch(problem, None, relaxed_dispatch(problem, relaxation).ruled_out)
 
 
-def run_at(net: pp.pandapowerNet, problem: Problem, point: Point) -> bool:
+def run_at(net: pp.pandapowerNet, problem: Problem, point: OperatingPoint) -> bool:
     """pandapower's power flow on the set points of this point, which it writes into the net. False if it diverges."""
     write_set_points(net, set_points(net, problem, point))
     voltage = point.voltage[problem.circuit.node_of_bus]

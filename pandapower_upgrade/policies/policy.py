@@ -15,6 +15,7 @@ from pandapower.auxiliary import (
 )
 
 from pandapower_upgrade.arrays import Bools, Ints, stack
+from pandapower_upgrade.decomposition.batches import TASKS_AT_ONCE, in_batches
 from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.decomposition.workers import Workers
 from pandapower_upgrade.errors import Findings, SolverError, UnsupportedError
@@ -35,7 +36,6 @@ from pandapower_upgrade.tables.elements import DEVICES
 from pandapower_upgrade.tables.notes import ordered
 
 CHUNK_VALUES = 200_000  # monitors × scenarios per call of a fast policy, so that its arrays stay in the cache
-TASKS_AT_ONCE = 64  # the clock is read between such batches
 NO_OPERATING_POINT = (LoadflowNotConverged, ControllerNotConverged, NetCalculationNotConverged, OPFNotConverged)
 
 Result = TypeVar("Result")
@@ -178,15 +178,11 @@ class Policy:
     ) -> list[Result]:
         """The results for these cases, chunk by chunk."""
         fast = self.is_fast
-        tasks, parts = [(selected, chunk) for chunk in self.chunks(cases, fast)], list[Result]()
+        tasks = [(selected, chunk) for chunk in self.chunks(cases, fast)]
         if fast and len(cases) * len(self.study.monitors) < CHUNK_VALUES:  # less work than handing it out
-            parts = [work(self.operator, task) for task in tasks]
-        batch = TASKS_AT_ONCE if fast or self.workers.executor else 1
-        while len(parts) < len(tasks):
-            if self.progress and (parts or not fast):
-                self.progress.check_time()
-            parts += self.workers.map(work, tasks[len(parts) : len(parts) + batch])
-        return parts
+            return [work(self.operator, task) for task in tasks]
+        check, size = self.progress.check_time if self.progress else None, TASKS_AT_ONCE if fast else None
+        return list(in_batches(self.workers, work, tasks, check, size=size, check_first=not fast))
 
     def confirm(self, selected: Bools, cases: Ints) -> Verdict:
         """The same on real pandapower nets."""

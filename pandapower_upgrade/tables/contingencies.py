@@ -64,9 +64,9 @@ def create_contingencies(
         net: Gets the rows in `net.upgrade_contingency`.
         et: The table of the elements. Without `elements`, also a list of tables.
         elements: Their indices. By default every row can fail, also one that is drawn later or that a plan builds.
-        min_vm_pu: The lower voltage limit during the outage, in place of the normal one.
+        min_vm_pu: The lower voltage limit during the outage, in p.u. By default each bus keeps its own.
         max_vm_pu: Likewise the upper one.
-        max_loading_percent: Likewise the limit of each line and transformer.
+        max_loading_percent: Likewise the limit of each line and transformer, in per cent.
         allow_islanding: Whether customers that the outage cuts off may stay dark.
         resupply: How many switches the operator may close, each from a live part to a dark one. From 2 on, one may
             also be opened, to split the dark part. Some such switching must feed all that can be fed, within limits.

@@ -4,19 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from pandapower import pandapowerNet
 
-from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.errors import Findings, bad_argument
 from pandapower_upgrade.tables import catalogue, elements, schema, unused
 from pandapower_upgrade.tables.constraints import Constraints, read_constraints
 from pandapower_upgrade.tables.contingencies import Contingency, read_contingencies
 from pandapower_upgrade.tables.notes import DefaultLimits
 from pandapower_upgrade.tables.options import Options, read_options, resolve
+from pandapower_upgrade.tables.renewals import Renewal
 from pandapower_upgrade.tables.scenarios import Scenarios, read_scenarios
-from pandapower_upgrade.tables.timing import Timing
+from pandapower_upgrade.tables.stages import Stages
+
+
+class Timing(NamedTuple):
+    stages: Stages
+    stage_of_scenario: Ints
+    interest: float
+    upgrade_again: bool
+    earliest_year: Floats  # by option; NaN for any
+    renewals: list[Renewal]
+    constraint_year: Floats  # NaN unless a constraint is on what is built in one year
 
 
 @dataclass(frozen=True)

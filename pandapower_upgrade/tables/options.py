@@ -315,7 +315,7 @@ def _spelt_out(
 ) -> list[Edit]:
     """`edits` are in the order of their options."""
     line_values: dict[tuple, Mapping[str, Any]] = {}
-    spelt, rewirer = [], wiring.Wiring(net, findings)
+    spelt, rewirer = [], wiring.NewRows(net, findings)
     for option, group in groupby(edits, key=lambda edit: edit[0]):
         own = list(group)
         for _, et, row, changes in own:

@@ -18,8 +18,8 @@ from scipy import sparse
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.tables.constraints import Constraints
 from pandapower_upgrade.tables.edits import Edit
+from pandapower_upgrade.tables.inputs import Timing
 from pandapower_upgrade.tables.options import Options
-from pandapower_upgrade.tables.timing import Timing
 
 Site = tuple[str, int]
 Rows = tuple[list[str], sparse.spmatrix, Floats]  # labels, matrix and upper limits

@@ -4,34 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from pandapower import pandapowerNet
 
-from pandapower_upgrade.arrays import Floats, Ints
+from pandapower_upgrade.arrays import Ints
 from pandapower_upgrade.errors import Findings, listing
 from pandapower_upgrade.tables import schema
-from pandapower_upgrade.tables.renewals import Renewal, read_renewals
+from pandapower_upgrade.tables.inputs import Inputs, Timing
+from pandapower_upgrade.tables.renewals import read_renewals
 from pandapower_upgrade.tables.scenarios import Scenarios
 from pandapower_upgrade.tables.stages import Stages, members, stages_of
 from pandapower_upgrade.tables.years import stored_years, years_of_options
 from pandapower_upgrade.wording import counted
 
-if TYPE_CHECKING:
-    from pandapower_upgrade.tables.inputs import Inputs
-
 INTEREST = 0.05
-
-
-class Timing(NamedTuple):
-    stages: Stages
-    stage_of_scenario: Ints
-    interest: float
-    upgrade_again: bool
-    earliest_year: Floats  # by option; NaN for any
-    renewals: list[Renewal]
-    constraint_year: Floats  # NaN unless a constraint is on what is built in one year
 
 
 def staged(

@@ -146,7 +146,7 @@ def check_complete(et: str, values: Mapping[str, Any], findings: Findings) -> No
         findings.add(f"new row of net.{et}", ", ".join(missing), "is missing", remedy)
 
 
-class Wiring:
+class NewRows:
     """Spells out the options of a net that add rows or move elements, and numbers the new rows through."""
 
     def __init__(self, net: pandapowerNet, findings: Findings) -> None:

@@ -24,16 +24,32 @@ from pandapower_upgrade.wording import counted
 
 @dataclass(frozen=True, repr=False)
 class CheckResult:
-    """The outcome of `check`."""
+    """The outcome of `check`.
+
+    Attributes:
+        ok: Whether all limits hold in every scenario.
+        violations: A row for each that does not: `scenario`, `et`, `element`, `kind`, and the `value` and its `limit`,
+            in p.u. or per cent as the kind says. With contingencies, `contingency` names the outage.
+        notes: The defaults and assumptions behind the answer.
+        set_points: Under the policy "controllers", where they settle on the intact grid: a row for each scenario, and a
+            column for each (`et`, `column`, `element`), in that column's unit.
+        controls: A row for each of those columns, with its `min` and `max`.
+        outages: A row for each contingency: whether it `holds`, the switches to `close` and `open`, and its worst
+            values, in the units that the columns name.
+
+    Example:
+        >>> found = pp.upgrade.check(net)
+        >>> overloads = found.violations.query("kind == 'max_loading_percent'")
+    """
 
     ok: bool
-    violations: pd.DataFrame  # scenario, et, element, kind, value, limit
-    notes: list[str]  # the defaults and assumptions behind the answer
+    violations: pd.DataFrame
+    notes: list[str]
     _scenarios: int = field(default=1)
     # Under the policy "controllers", on the intact grid:
-    set_points: pd.DataFrame = field(default_factory=pd.DataFrame)  # a row for each scenario; et, column, element
+    set_points: pd.DataFrame = field(default_factory=pd.DataFrame)
     controls: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=RANGES))
-    outages: pd.DataFrame = field(default_factory=no_outages)  # a row for each: what is switched, and the worst values
+    outages: pd.DataFrame = field(default_factory=no_outages)
 
     def _summary(self) -> summary.Summary:
         count = f"{self._scenarios:,} scenario{'s' * (self._scenarios != 1)}"

@@ -18,7 +18,7 @@ from pandapower_upgrade.formulations.moment.polynomials import Monomial, Polynom
 from pandapower_upgrade.formulations.sdp import cliques
 from pandapower_upgrade.formulations.solve import polished
 from pandapower_upgrade.formulations.start import first_guess
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.solvers.conic import SOLVED, Solver, triangle
 from pandapower_upgrade.solvers.model import Model, apply, pick
 
@@ -31,7 +31,7 @@ RANK_TOLERANCE = 1e-3
 class Lifted(NamedTuple):
     bound: float  # inf if no AC point exists
     rank: int | None  # of the voltages' second moments. At 1 they are those of an AC point, the global optimum
-    point: Point | None  # an AC-feasible point, recovered from the moments
+    point: OperatingPoint | None  # an AC-feasible point, recovered from the moments
 
 
 def lift(
@@ -205,7 +205,7 @@ class Moments:
             ranks.append(int((values > RANK_TOLERANCE * values[-1]).sum()))
         return max(ranks)
 
-    def start(self, y: Floats) -> Point:
+    def start(self, y: Floats) -> OperatingPoint:
         """The voltages that fit the second moments best, and the mean demands."""
         opf, branches = self.opf, self.opf.problem.circuit.branches
         tail, head = branches.from_node[branches.joins], branches.to_node[branches.joins]

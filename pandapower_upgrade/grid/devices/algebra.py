@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pandapower_upgrade.arrays import Floats, Ints
 from pandapower_upgrade.grid.circuit import Circuit
-from pandapower_upgrade.grid.problem import Extension, Point, Products
+from pandapower_upgrade.grid.problem import Extension, OperatingPoint, Products
 
 
 def _widened(matrix: sparse.csr_matrix, width: int) -> sparse.csr_matrix:
@@ -64,7 +64,7 @@ class Affine:
         total = sparse.csr_matrix((np.ones(len(group)), (group, np.arange(len(group)))), shape=(size, len(group)))
         return Affine(total @ self.matrix, total @ self.constant)
 
-    def at(self, point: Point, own: Floats) -> Floats:
+    def at(self, point: OperatingPoint, own: Floats) -> Floats:
         vector = np.concatenate([np.abs(point.voltage) ** 2, point.demand.ravel(), own])
         return _widened(self.matrix, len(vector)) @ vector + self.constant
 

@@ -14,7 +14,7 @@ from pandapower_upgrade.grid.devices import svc
 from pandapower_upgrade.grid.devices.dc_grid import connected, dc_bus_of, dc_demand, read_dc_lines
 from pandapower_upgrade.grid.devices.model import NAME, Devices
 from pandapower_upgrade.grid.devices.station import Evaluated, ValveState, follow, inner_voltage, read_stations
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.tables.elements import DEVICES, voltage_limits
 from pandapower_upgrade.tables.schema import column, numbers
 
@@ -73,7 +73,7 @@ def dc_tables(net: pandapowerNet, vm: Floats, p_from: Floats, p_to: Floats, vsc_
     return {"line_dc": line, "bus_dc": {"vm_pu": vm, "p_mw": drawn}, "load_dc": {"p_dc_mw": load}}
 
 
-def device_tables(net: pandapowerNet, problem: Problem, point: Point) -> dict[str, Columns]:
+def device_tables(net: pandapowerNet, problem: Problem, point: OperatingPoint) -> dict[str, Columns]:
     """The results of an optimal power flow."""
     devices, units, tables = Devices(net, problem), problem.circuit.units, dict[str, Columns]()
     own = dict(zip((e.name for e in problem.extensions), point.extras, strict=True)).get(NAME, np.zeros(0))

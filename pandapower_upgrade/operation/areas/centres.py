@@ -12,7 +12,7 @@ from pandapower_upgrade.decomposition.exchange import (
     AGREED,
     PENALTY,
     Below,
-    Outcome,
+    LocalResult,
     Request,
     Task,
     Terms,
@@ -23,7 +23,7 @@ from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.decomposition.workers import Workers
 from pandapower_upgrade.formulations.ranges import usual_power
 from pandapower_upgrade.formulations.soc import Soc
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.operation.areas.splitting import UNIT, P, Part, Q, Split, W
 from pandapower_upgrade.solvers.conic import Solution
 from pandapower_upgrade.solvers.model import pick
@@ -50,7 +50,7 @@ class Centre:
     def columns(self, values: Ints) -> Ints:
         return self.boundary[np.searchsorted(self.part.values, values)]
 
-    def read(self, solution: Solution) -> Point:
+    def read(self, solution: Solution) -> OperatingPoint:
         return self.network.read(self.programme, solution)
 
 
@@ -83,9 +83,9 @@ class Centres(list[Centre]):
         centre = self[area]
         return Task(centre.programme, centre.boundary if values is None else centre.columns(values), request, below)
 
-    def run(self, tasks: Sequence[Task], progress: Progress | None = None) -> list[Outcome]:
+    def run(self, tasks: Sequence[Task], progress: Progress | None = None) -> list[LocalResult]:
         """With `progress`, raises `OutOfTime` as soon as its time is up."""
-        outcomes = list[Outcome]()
+        outcomes = list[LocalResult]()
         for batch in [[task] for task in tasks] if self._workers.executor is None else [list(tasks)]:
             left_s = np.inf if progress is None else progress.remaining_s
             outcomes += self._workers.map(respond, [task._replace(time_limit_s=left_s) for task in batch])
@@ -100,9 +100,9 @@ class Centres(list[Centre]):
 
     def settle(
         self, targets: dict[int, tuple[Ints, Floats]], task: Callable[[int, Request], Task]
-    ) -> dict[int, Outcome]:
+    ) -> dict[int, LocalResult]:
         """The cheapest dispatch of each area at these boundary values. An area that misses them is left out."""
-        settled: dict[int, Outcome] = {}
+        settled: dict[int, LocalResult] = {}
         for penalty in PENALTY * np.array([1e1, 1e3, 1e5]):
             waiting = {area: target for area, target in targets.items() if area not in settled}
             requests = {
@@ -115,7 +115,7 @@ class Centres(list[Centre]):
                     settled[area] = outcome
         return settled
 
-    def assemble(self, dispatched: Sequence[Solution], priced: Sequence[Solution]) -> tuple[Point, Floats]:
+    def assemble(self, dispatched: Sequence[Solution], priced: Sequence[Solution]) -> tuple[OperatingPoint, Floats]:
         """The joint solution, and each area's cost. Duals at fixed boundary values are not unique, so are not used."""
         points = [
             centre.read(dispatch._replace(duals=prices.duals))

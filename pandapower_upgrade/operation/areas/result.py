@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Ints
 from pandapower_upgrade.errors import Findings, UnsupportedError
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.operation.areas.partitioning import dc_ends
 from pandapower_upgrade.operation.areas.splitting import CannotSplit, Split
 from pandapower_upgrade.operation.as_it_stands import AcDistance
@@ -71,7 +71,7 @@ def split_net(net: pandapowerNet, problem: Problem, area: Ints, rank: Ints, outs
         raise UnsupportedError(findings) from None
 
 
-def tie_table(split: Split, point: Point | None, names: list[Any], element: Any) -> pd.DataFrame:
+def tie_table(split: Split, point: OperatingPoint | None, names: list[Any], element: Any) -> pd.DataFrame:
     """`element` gives the index that belongs to a table's name and a position in it."""
     circuit, mva = split.problem.circuit, split.problem.circuit.base_mva
     branches, units, dc = circuit.branches, circuit.units, dc_ends(circuit)

@@ -13,7 +13,7 @@ from pandapower_upgrade.decomposition.bundle import Hub, Member
 from pandapower_upgrade.decomposition.exchange import Answer, Request
 from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.decomposition.workers import check_executor
-from pandapower_upgrade.grid.problem import Point
+from pandapower_upgrade.grid.problem import OperatingPoint
 from pandapower_upgrade.operation.areas.centres import Centres
 from pandapower_upgrade.operation.areas.partitioning import read_areas
 from pandapower_upgrade.operation.areas.result import AreasResult, area_table, split_net, tie_table
@@ -64,7 +64,7 @@ def opf_by_areas(
     )
 
 
-def agree(centres: Centres, progress: Progress) -> tuple[Point | None, Floats]:
+def agree(centres: Centres, progress: Progress) -> tuple[OperatingPoint | None, Floats]:
     """The joint dispatch, if the areas reach one through a hub, and the cost of each."""
     holder = centres.split.boundary.holder
     shared = [centre.part.values for centre in centres]

@@ -18,7 +18,7 @@ from pandapower_upgrade.arrays import Floats, Ints, stack, take
 from pandapower_upgrade.formulations.angles import Angles, nearest
 from pandapower_upgrade.formulations.ranges import end_nodes, find_ranges, held_vm
 from pandapower_upgrade.grid.circuit import NO_SERIES, TOLERANCE, VOLTAGE, Units
-from pandapower_upgrade.grid.problem import Costs, Extension, Point, Problem, Products, Segments
+from pandapower_upgrade.grid.problem import Costs, Extension, OperatingPoint, Problem, Products, Segments
 from pandapower_upgrade.solvers.model import pick
 
 P, Q, W, UNIT = range(4)  # kinds of boundary value; the last is the P or Q of a unit, such as a dcline's far end
@@ -195,7 +195,7 @@ class Split:
             extras.append(own)
         return tuple(extensions), tuple(extras), np.array(copied, dtype=np.int64)
 
-    def assemble(self, parts: list[Part], points: list[Point]) -> Point:
+    def assemble(self, parts: list[Part], points: list[OperatingPoint]) -> OperatingPoint:
         """The angles are those that fit the flows best."""
         problem, circuit, branches = self.problem, self.problem.circuit, self.problem.circuit.branches
         vm, prices, demand = np.zeros(circuit.size), np.zeros((circuit.size, 2)), np.zeros_like(problem.min_demand)
@@ -211,7 +211,9 @@ class Split:
         cross = (flows[rows, 0] - y[:, 0].conj() * vm[tail] ** 2) / y[:, 1].conj()
         weight = np.abs(y[:, 1]) / np.median(np.abs(y[:, 1])) if len(rows) else np.zeros(0)
         angle = angles.fit(tail, head, nearest(np.angle(cross), angles.shift[rows]), np.clip(weight, 1e-4, 1e4))
-        return Point(vm * np.exp(1j * angle), demand, flows, prices, tuple(extras), sum(p.objective for p in points))
+        return OperatingPoint(
+            vm * np.exp(1j * angle), demand, flows, prices, tuple(extras), sum(p.objective for p in points)
+        )
 
 
 def mapped(

@@ -18,7 +18,7 @@ from pandapower_upgrade.errors import Finding, Findings, InputError, SolverError
 from pandapower_upgrade.formulations.solve import solve_convex
 from pandapower_upgrade.grid.circuit import Circuit
 from pandapower_upgrade.grid.devices.model import has_devices
-from pandapower_upgrade.grid.problem import Costs, Point, Problem
+from pandapower_upgrade.grid.problem import Costs, OperatingPoint, Problem
 from pandapower_upgrade.operation.areas.centres import Centres
 from pandapower_upgrade.operation.areas.result import AreasResult, area_table, tie_table
 from pandapower_upgrade.operation.areas.run import agree
@@ -222,14 +222,14 @@ def _joined(regions: list[Problem], ties: Problem, tie_ends: Ints) -> Problem:
     )
 
 
-def _shares(point: Point | None, regions: list[Problem], costs: Any) -> list[Point | None]:
+def _shares(point: OperatingPoint | None, regions: list[Problem], costs: Any) -> list[OperatingPoint | None]:
     """The inverse of `_joined`."""
     if point is None:
         return [None] * len(regions)
     counts = [(r.circuit.size, len(r.holds_vm), len(r.circuit.branches.row), len(r.extensions)) for r in regions]
-    first, shares = np.cumsum([(0, 0, 0, 0), *counts], axis=0), list[Point | None]()
+    first, shares = np.cumsum([(0, 0, 0, 0), *counts], axis=0), list[OperatingPoint | None]()
     for k, cost in enumerate(costs):
         nodes, units, branches, extras = map(slice, first[k], first[k + 1])
         own = point.voltage[nodes], point.demand[units], point.flows[branches], point.prices[nodes]
-        shares.append(Point(*own, point.extras[extras], float(cost)))
+        shares.append(OperatingPoint(*own, point.extras[extras], float(cost)))
     return shares

@@ -15,7 +15,7 @@ from pandapower_upgrade.grid.circuit import Circuit
 from pandapower_upgrade.grid.device_flow import run_power_flow
 from pandapower_upgrade.grid.devices.model import has_devices
 from pandapower_upgrade.grid.monitors import Monitors
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.grid.results import SetPoints, write_set_points
 from pandapower_upgrade.grid.rounding import allow_for_rounding
 from pandapower_upgrade.operation.areas.partitioning import Areas
@@ -35,7 +35,7 @@ class AcCheck(NamedTuple):
     slack_error_mw: float  # what the slacks supply beyond their dispatch
 
 
-def participants(net: pandapowerNet, problem: Problem, point: Point, areas: Areas) -> pd.DataFrame:
+def participants(net: pandapowerNet, problem: Problem, point: OperatingPoint, areas: Areas) -> pd.DataFrame:
     """Everything that draws or supplies power pays the prices of its bus. Shunts count as part of the grid."""
     units, mva = problem.circuit.units, problem.circuit.base_mva
     vm = np.abs(point.voltage)[units.node]

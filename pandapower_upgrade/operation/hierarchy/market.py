@@ -7,7 +7,7 @@ from collections.abc import Generator, Sequence
 import numpy as np
 
 from pandapower_upgrade.arrays import Floats, Ints
-from pandapower_upgrade.decomposition.exchange import AGREED, PENALTY, Answer, Below, Bundle, Outcome, Request, Task
+from pandapower_upgrade.decomposition.exchange import AGREED, PENALTY, Answer, Below, Bundle, LocalResult, Request, Task
 from pandapower_upgrade.decomposition.progress import Progress, relative_gap
 from pandapower_upgrade.errors import SolverError
 from pandapower_upgrade.operation.areas.centres import OUTSIDE, Centres, marginal_costs
@@ -43,7 +43,7 @@ class Market:
             below.append(Below(centre.columns(at), self.bundles[child], self.penalty * self.terms.worth[at]))
         return self.centres.task(operator, request, self.upward[operator], below)._replace(proves=proves)
 
-    def ask(self, requests: Sequence[tuple[int, Request]]) -> list[Outcome]:
+    def ask(self, requests: Sequence[tuple[int, Request]]) -> list[LocalResult]:
         """The answers join the operators' bids."""
         outcomes = self.centres.run([self.task(operator, request) for operator, request in requests], self.progress)
         for (operator, _), outcome in zip(requests, outcomes, strict=True):
@@ -89,7 +89,7 @@ class Market:
         yield requests
         yield []
 
-    def hand_down(self, requests: dict[int, Request], level: Sequence[int], outcomes: Sequence[Outcome]) -> None:
+    def hand_down(self, requests: dict[int, Request], level: Sequence[int], outcomes: Sequence[LocalResult]) -> None:
         """Adds what these operators ask of their children. A slack makes the request stiffer, as its price is high."""
         for operator, outcome in zip(level, outcomes, strict=True):
             for k, child in enumerate(self.children[operator]):
@@ -112,7 +112,7 @@ class Market:
                 else:
                     targets = {k: (self.upward[k], np.asarray(requests[k].target)) for k in level}
                     settled = self.centres.settle(targets, self._firm_task)
-                    outcomes = [settled.get(operator, Outcome(Answer())) for operator in level]
+                    outcomes = [settled.get(operator, LocalResult(Answer())) for operator in level]
                 for operator, outcome in zip(level, outcomes, strict=True):
                     if outcome.solution is None:
                         raise SolverError("Clarabel failed on an operator's grid at a dispatch that it had offered.")

@@ -16,7 +16,7 @@ from pandapower_upgrade.decomposition import benders
 from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.errors import Findings, SolverError, UnsupportedError, bad_argument
 from pandapower_upgrade.grid import results
-from pandapower_upgrade.grid.problem import Point
+from pandapower_upgrade.grid.problem import OperatingPoint
 from pandapower_upgrade.operation.areas.centres import Centres
 from pandapower_upgrade.operation.areas.result import shown, split_net, tie_table
 from pandapower_upgrade.operation.areas.splitting import W
@@ -236,7 +236,7 @@ class _MarketSetup:
         buses = [next(iter(self.net.bus.index[circuit.node_of_bus == node].tolist()), None) for node in nodes[is_p]]
         return as_bid(bundle, buses, values, self.unit[at], held)
 
-    def solution(self, dispatched: list[Solution], priced: list[Solution]) -> tuple[Point, Floats, Floats]:
+    def solution(self, dispatched: list[Solution], priced: list[Solution]) -> tuple[OperatingPoint, Floats, Floats]:
         """The point, each operator's cost, and the boundary values."""
         market, centres = self.market, self.market.centres
         (point, costs), drawn = centres.assemble(dispatched, priced), np.zeros(len(self.unit))
@@ -245,7 +245,7 @@ class _MarketSetup:
         offered = [market.offered_cost[k] for k in range(len(centres), len(self.names))]
         return point._replace(objective=point.objective + sum(offered)), np.append(costs, offered), drawn
 
-    def details(self, point: Point, priced: list[Solution]) -> dict[str, Any]:
+    def details(self, point: OperatingPoint, priced: list[Solution]) -> dict[str, Any]:
         net, problem, circuit = self.net, self.problem, self.problem.circuit
         parts = np.where(problem.live[:, None], price_parts(self.market.centres, priced), np.nan) / circuit.base_mva
         prices = pd.DataFrame(parts[circuit.node_of_bus], net.bus.index, PARTS).assign(lam_q=net.res_bus.lam_q)
@@ -256,7 +256,9 @@ class _MarketSetup:
         check = ac_check(net, problem.circuit, results.set_points(net, problem, point))
         return {"prices": prices, "participants": people[~stand_ins].reset_index(drop=True), "ac_check": check}
 
-    def accounts(self, point: Point | None, costs: Floats, drawn: Floats, people: pd.DataFrame | None) -> pd.DataFrame:
+    def accounts(
+        self, point: OperatingPoint | None, costs: Floats, drawn: Floats, people: pd.DataFrame | None
+    ) -> pd.DataFrame:
         (kind, holder, _, node, _), is_p, count = self.boundary, self.market.centres.is_p, len(self.names)
         own, power = pd.DataFrame({"cost": costs}), drawn * (kind != W)
         own["import_mw"] = np.bincount(holder, power * is_p * self.unit, count)

@@ -7,14 +7,14 @@ import numpy as np
 from pandapower_upgrade.formulations.soc import Soc
 from pandapower_upgrade.formulations.solve import Local, solve_ac
 from pandapower_upgrade.grid.circuit import TOLERANCE
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.solvers.conic import SOLVED, Solver
 from pandapower_upgrade.solvers.model import pick
 
 MAX_TIGHTENINGS = 40
 
 
-def tightened(network: Soc, solver_name: str) -> tuple[Point | None, float]:
+def tightened(network: Soc, solver_name: str) -> tuple[OperatingPoint | None, float]:
     """Sequential tightness: cap the current of each branch whose cone is slack, lower and lower.
 
     Returns the tightest point and its largest fictitious loss. The caps cut off AC points, so this proves no bound.
@@ -27,7 +27,7 @@ def tightened(network: Soc, solver_name: str) -> tuple[Point | None, float]:
     model.nonnegative("cap", limit * cap - network.of(pick(currents, lifting.width)))
     programme = model.compile()
     solver = Solver(programme, model.columns("cap"), solver_name)
-    best: tuple[Point | None, float] = None, np.inf
+    best: tuple[OperatingPoint | None, float] = None, np.inf
     caps, kept, share = np.full(len(most), limit), None, 0.5
     for _ in range(MAX_TIGHTENINGS):
         solution = solver.solve(caps / limit)
@@ -47,7 +47,7 @@ def tightened(network: Soc, solver_name: str) -> tuple[Point | None, float]:
     return best
 
 
-def recovered(problem: Problem, point: Point) -> Local:
+def recovered(problem: Problem, point: OperatingPoint) -> Local:
     """Keep the convex dispatch of P, but free the dearest generators, twice as many each time, until AC is feasible."""
     low, high, demand = (
         problem.min_demand,

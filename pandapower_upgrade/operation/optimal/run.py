@@ -17,7 +17,7 @@ from pandapower_upgrade.formulations.soc import Soc
 from pandapower_upgrade.formulations.solve import CONVEX, Convex, solve_ac, solve_convex
 from pandapower_upgrade.formulations.yuan import ModelE
 from pandapower_upgrade.grid import results
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.operation.as_it_stands import ac_distance, pose
 from pandapower_upgrade.operation.optimal.diagnosis import diagnose, no_violations
 from pandapower_upgrade.operation.optimal.moments import MOMENTS, refuse_if_too_large
@@ -102,7 +102,7 @@ class _Run:
 
     def __init__(self, net: pandapowerNet, problem: Problem, solver: str | None) -> None:
         self.net, self.problem, self.solver = net, problem, solver
-        self.point: Point | None = None
+        self.point: OperatingPoint | None = None
         self.lower_bound, self.violations, self.notes = -np.inf, no_violations(), list[str]()
         self.rank: int | None = None
         self.is_relaxed = False

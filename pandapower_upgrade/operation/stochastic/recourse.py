@@ -11,7 +11,7 @@ from pandapower_upgrade.arrays import Floats, Ints
 from pandapower_upgrade.formulations.soc import Soc
 from pandapower_upgrade.formulations.solve import CONVEX, PRICES, elastic
 from pandapower_upgrade.grid.devices.algebra import Statement
-from pandapower_upgrade.grid.problem import Point, Problem
+from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.grid.spread import Spread
 from pandapower_upgrade.solvers.conic import Programme, Solver
 
@@ -104,7 +104,7 @@ class ScenarioBlock:
             burnt += (over / (2 * slack[:, rows[:, :2]].sum(axis=2)).clip(1e-9)).clip(0) @ loss
         return np.column_stack([*self._balance(lanes, cost, shed, used), burnt * self.problem.circuit.base_mva])
 
-    def figures_of(self, lane: int, point: Point) -> Floats:
+    def figures_of(self, lane: int, point: OperatingPoint) -> Floats:
         """The first three `FIGURES` of an AC point."""
         shed = point.extras[-1] if len(self._sheddable) else np.zeros(0)
         used = point.demand[self.spread.offers, 0]

@@ -11,14 +11,14 @@ import pandas as pd
 
 from pandapower_upgrade.io.writing import printable
 from pandapower_upgrade.report.map.still import draw_map, is_crowded
-from pandapower_upgrade.report.map.views import Element, View
+from pandapower_upgrade.report.map.views import Element, MapView
 from pandapower_upgrade.report.markup import Html, picture, tag
 from pandapower_upgrade.tables.rows import elements_of
 
 STEPS = 2**22  # across the grid, to which coordinates are rounded: 25 mm in 100 km
 
 
-def live_map(views: Sequence[View], measures: Mapping[int, Sequence[str]] | None = None) -> Html:
+def live_map(views: Sequence[MapView], measures: Mapping[int, Sequence[str]] | None = None) -> Html:
     """A button for each view, of which the last is shown first. `measures` has lines of text for their numbers."""
     shapes = _Shapes(views)
     data = {
@@ -38,7 +38,7 @@ def live_map(views: Sequence[View], measures: Mapping[int, Sequence[str]] | None
 class _Shapes:
     """Numbers the elements. Views share one unless it has moved."""
 
-    def __init__(self, views: Sequence[View]) -> None:
+    def __init__(self, views: Sequence[MapView]) -> None:
         places = views[0].places
         everything = np.concatenate([places.points, *places.paths["line"]])
         self.corner, self.step = everything.min(axis=0), (np.ptp(everything, axis=0).max() or 1.0) / STEPS
@@ -46,7 +46,7 @@ class _Shapes:
         self._numbers: dict[tuple[Element, bytes], int] = {}
         self._labels: dict[str, list[tuple[Any, Any]]] = {}
 
-    def number(self, view: View, element: Element) -> int:
+    def number(self, view: MapView, element: Element) -> int:
         (et, row), path = element, view.path(element)
         number = self._numbers.setdefault((element, path.tobytes()), len(self.found))
         if number == len(self.found):
@@ -61,7 +61,7 @@ class _Shapes:
         return number
 
 
-def _view(view: View, shapes: _Shapes) -> dict[str, Any]:
+def _view(view: MapView, shapes: _Shapes) -> dict[str, Any]:
     number = {element: shapes.number(view, element) for elements in view.marked.values() for element in elements}
     return {
         "title": printable(view.title),

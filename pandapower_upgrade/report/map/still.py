@@ -11,19 +11,19 @@ from matplotlib.figure import Figure
 from pandapower_upgrade.arrays import Floats
 from pandapower_upgrade.report import style
 from pandapower_upgrade.report.layout import Places, middle
-from pandapower_upgrade.report.map.views import BUS, STROKES, Pen, View
+from pandapower_upgrade.report.map.views import BUS, STROKES, MapView, Pen
 
 MAX_NUMBERED, MAX_NUMBERED_WHEN_LARGE = 12, 60
 MANY_BUSES = 1000
 MAX_ABREAST = 2
 
 
-def is_crowded(view: View) -> bool:
+def is_crowded(view: MapView) -> bool:
     """Whether its measures need a map of their own."""
     return len(view.measures) > MAX_NUMBERED or (bool(view.measures) and len(view.net.bus) > MANY_BUSES)
 
 
-def draw_map(views: Sequence[View], *, large: bool = False) -> Figure:
+def draw_map(views: Sequence[MapView], *, large: bool = False) -> Figure:
     places, abreast = views[0].places, min(len(views), MAX_ABREAST)
     width, height = np.ptp(places.points, axis=0) + 1e-12
     inches = np.clip(style.WIDTH / abreast * height / width + 0.9, 3.2, 9.0 if large else 4.8 if abreast > 1 else 6.0)

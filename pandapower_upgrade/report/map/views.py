@@ -32,7 +32,7 @@ WIRE, OPEN_WIRE, BUS = Pen("", style.GREY, "line"), Pen("", style.GREY, "dotted"
 NEW_UNIT = Pen("other new element", style.BLUE, "disc")
 
 
-class View:
+class MapView:
     """One state of a grid. Later pens draw over earlier ones.
 
     Views of one map share their bus positions: pass the `places` of the first. `hidden` elements are not drawn.
@@ -83,18 +83,18 @@ def _conducts(net: pandapowerNet, et: str) -> Bools:
     return (numbers(net[et].in_service) == 1) & ~net[et].index.isin(opened.element)
 
 
-def views_of(survey: Survey) -> list[View]:
+def views_of(survey: Survey) -> list[MapView]:
     places, states = layout(survey.net), survey.states
     if survey.stages and (schedule := survey.study.schedule) is not None:
         states = {"As it is": survey.before} | dict(zip(map(str, schedule.stages), survey.stages, strict=True))
     return [view_of(survey, title, state, places) for title, state in states.items()]
 
 
-def view_of(survey: Survey, title: str, state: GridState, places: Places) -> View:
+def view_of(survey: Survey, title: str, state: GridState, places: Places) -> MapView:
     """The grid with the state's options built, the limits that break, and the measures."""
     number_of, net = survey.measures_in(state), scratch_copy(survey.net)
     apply_edits(net, edits := [edit for edit in survey.study.options.edits if edit.option in number_of])
-    view = View(title, net, places, hidden := _absent(net, edits))
+    view = MapView(title, net, places, hidden := _absent(net, edits))
     _mark_limits(view, survey, state)
     edits = [edit for edit in edits if (edit.et, edit.row) not in hidden]
     schedule = survey.study.schedule
@@ -125,7 +125,7 @@ def _absent(net: pandapowerNet, built: list[Edit]) -> set[Element]:
     return absent | {("bus", row) for row in net.bus.index.get_indexer(added_rows(net, "bus")) if row not in reached}
 
 
-def _mark_measure(view: View, edit: Edit, word: str) -> None:
+def _mark_measure(view: MapView, edit: Edit, word: str) -> None:
     element, index = (edit.et, edit.row), view.net[edit.et].index[edit.row]
     if edit.et == "switch" and edit.values.get("closed") is False and word != "switched":
         view.mark(Pen("new open point", style.BLUE, "diamond"), [element])
@@ -139,7 +139,7 @@ def _mark_measure(view: View, edit: Edit, word: str) -> None:
         view.mark(Pen("new station or regulator", style.BLUE, "ring") if edit.et == "trafo" else NEW_UNIT, [element])
 
 
-def _mark_limits(view: View, survey: Survey, state: GridState) -> None:
+def _mark_limits(view: MapView, survey: Survey, state: GridState) -> None:
     monitors, highest, lowest = survey.study.monitors, state.upper.extreme, state.lower.extreme
     for et in TABLES[1:]:
         mine = slice(monitors.first[et], monitors.first[et] + len(survey.net[et]))
