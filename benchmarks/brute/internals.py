@@ -21,7 +21,7 @@ PROOFS = {
     "conic cuts": "proofs.conic.ConicCuts.separate_at",
     "Kirchhoff's laws": "proofs.loops.kirchhoff.Kirchhoff.follow",
     "integer master": "search.master.Master.solve",
-    "tree": "search.tree.Tree.step",
+    "tree": "search.tree.BranchTree.step",
 }
 
 
