@@ -27,6 +27,7 @@ _PUBLIC = {
     "tables.devices": ["create_converter", "create_der", "create_statcom", "create_svc"],
     "io.matpower": ["read_matpower"],
     "io.prices": ["create_options_from_catalogue", "create_options_from_file"],
+    "io.from_net": ["create_scenarios_from_net"],
     "io.profiles": ["create_scenarios_from_file"],
     "operation.optimal.run": ["opf"],
     "operation.optimal.result": ["OpfResult"],

@@ -91,6 +91,11 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--profiles", nargs="+", action="extend", default=[], metavar="FILE", help="scenarios, as CSV, Excel or Parquet"
     )
+    one_file: dict[str, Any] = {"nargs": 1, "default": [], "metavar": "FILE"}
+    add("--meters", help="the element of each meter in the profiles", **one_file)
+    add("--customers", help="the type and the yearly energy or installed power of loads without a meter", **one_file)
+    sources = ("time_series", "profiles", "loadcases", "standard_profiles", "simultaneity")
+    add("--from-net", nargs="+", choices=sources, default=[], metavar="SOURCE", help=f"scenarios: {', '.join(sources)}")
     growth = "copy the scenarios into a year, as 2040 load=1.3 sgen=2 or 2040 fast sgen.PV=3; once for each year"
     add("--growth", nargs="+", action=Growth, metavar=("YEAR", "KIND=FACTOR"), help=growth)
     add("--voltage", nargs=2, type=at_least(0), metavar=("MIN", "MAX"), help="limits for every bus, in p.u.")
@@ -102,6 +107,7 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dayfirst", action="store_const", const=True, help="01/02/2030 is in February")
     add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="01/02/2030 is in January")
     add("--unit", help="of profile columns that name none: W, kW, MW or kWh")
+    add("--max-missing", type=share, default=0.1, metavar="SHARE", help="of a meter's values, to fill (default: 0.1)")
     add("--encoding", help="of text files that are not Unicode (default: cp1252)")
     add = parser.add_argument_group("in parallel").add_mutually_exclusive_group().add_argument
     add("--workers", type=at_least(1, int), default=1, metavar="N", help="processes on this machine (default: 1)")

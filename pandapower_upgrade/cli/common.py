@@ -21,7 +21,7 @@ from pandapower_upgrade import cli
 from pandapower_upgrade.errors import bad_argument
 from pandapower_upgrade.io.nets import read_net
 from pandapower_upgrade.io.sheet import split_sheet_name
-from pandapower_upgrade.io.source import NOTES
+from pandapower_upgrade.io.source import IN_ANSWER, NOTES
 from pandapower_upgrade.io.writing import make_folder, printable, refuse_to_replace, write_atomically
 from pandapower_upgrade.tables import schema
 
@@ -56,12 +56,13 @@ def say(text: Any, stream: TextIO | None = None) -> None:
 
 @contextmanager
 def collecting_notes() -> Iterator[list[str]]:
-    """Prints what the readers assume, and keeps it for the report."""
+    """Prints what the readers assume, and keeps it for the report. The answer has the notes that stay on the net."""
     notes: list[str] = []
 
     def keep(record: logging.LogRecord) -> bool:
-        notes.append(record.getMessage())
-        say(f"Note: {notes[-1]}", sys.stderr)
+        if not hasattr(record, IN_ANSWER):
+            notes.append(record.getMessage())
+            say(f"Note: {notes[-1]}", sys.stderr)
         return False
 
     NOTES.addFilter(keep)
@@ -77,7 +78,8 @@ def keywords(options: Options, *names: str) -> dict[str, Any]:
 
 
 def load_net(options: Options) -> pp.pandapowerNet:
-    net = read_net(options.net, "none" if options.profiles else options.simbench)
+    simbench = "none" if options.profiles or options.customers or options.from_net else options.simbench
+    net = read_net(options.net, "later" if "profiles" in options.from_net else simbench)
     if options.voltage:
         low, high = options.voltage
         if not low < high <= 2:
@@ -92,12 +94,31 @@ def add_cases(net: pp.pandapowerNet, options: Options) -> None:
         raise bad_argument("--allow-islanding", "is for the outages of --contingencies", "Name them, or leave it out")
     for et in options.contingencies:
         pp.upgrade.create_contingencies(net, et, allow_islanding=options.allow_islanding)
-    if options.profiles:
-        note_stored(net, "upgrade_scenario", "scenarios")
-        spelling = {name: getattr(options, name) for name in ("unit", "decimal", "dayfirst", "encoding")}
-        pp.upgrade.create_scenarios_from_file(net, options.profiles, **spelling)
+    _add_scenarios(net, options)
     if options.growth:
         pp.upgrade.grow_scenarios(net, options.growth)
+
+
+def _add_scenarios(net: pp.pandapowerNet, options: Options) -> None:
+    (meters,), (customers,), sources = options.meters or [None], options.customers or [None], options.from_net
+    spelling = {"decimal": options.decimal, "encoding": options.encoding}
+    if meters and not options.profiles:
+        raise bad_argument("--meters", "is for the meters in --profiles", "Name their file, or leave it out")
+    if options.profiles or customers or sources:
+        note_stored(net, "upgrade_scenario", "scenarios")
+    by_customers = [source for source in sources if source in ("standard_profiles", "simultaneity")]
+    if options.profiles:
+        more = {name: getattr(options, name) for name in ("unit", "dayfirst", "max_missing")}
+        unmetered = None if by_customers else customers
+        pp.upgrade.create_scenarios_from_file(
+            net, options.profiles, meters=meters, customers=unmetered, **more, **spelling
+        )
+    elif customers and not by_customers:
+        pp.upgrade.create_scenarios_from_net(net, customers=customers, **spelling)
+    for source in sources:
+        pp.upgrade.create_scenarios_from_net(
+            net, source, customers=customers if source in by_customers else None, **spelling
+        )
 
 
 def note_stored(net: pp.pandapowerNet, table: str, what: str) -> None:
@@ -130,7 +151,10 @@ def _dask_client(address: str) -> Any:
 
 
 def input_files(options: Options) -> list[Path]:
-    named = [getattr(options, name, []) for name in ("net", "plan", "catalogue", "options", "profiles")]
+    named = [
+        getattr(options, name, [])
+        for name in ("net", "plan", "catalogue", "options", "profiles", "meters", "customers")
+    ]
     paths = [split_sheet_name(path)[0] for one in named for path in ([one] if isinstance(one, str) else one)]
     return [Path(path) for path in dict.fromkeys(paths) if os.path.isfile(path)]
 

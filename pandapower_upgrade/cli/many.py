@@ -63,7 +63,7 @@ def _for_grid(options: Options, name: str, path: Path) -> Options:
     """The arguments as the plan command would get them. A worker may run in another folder than we do."""
     files = {
         kind: [str(Path(file.replace(PLACEHOLDER, name)).absolute()) for file in getattr(options, kind)]
-        for kind in ("catalogue", "options", "profiles")
+        for kind in ("catalogue", "options", "profiles", "meters", "customers")
     }
     return Options(**vars(options) | files | {"net": str(path), "notes": []})
 

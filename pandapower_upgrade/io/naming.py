@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -13,14 +13,17 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.errors import listing
 from pandapower_upgrade.io.numbers import BadCell, Unit
-from pandapower_upgrade.io.sheet import folded
+from pandapower_upgrade.io.source import folded
 from pandapower_upgrade.tables.elements import RULES, suggestion
 
 Element = tuple[str, int]
-REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")  # columns that are for people
+# Columns that are for people.
+REMARKS = re.compile(
+    r"(?:(?:note|comment|remark)s?|(?:bemerkung|anmerkung|notiz)(?:en)?|(?:kommentar|hinweis)e?)(?:_\d+)?"
+)
 TABLES = {et: et for et in RULES} | {
-    **dict.fromkeys(("cable", "overhead line", "lines"), "line"),
-    **dict.fromkeys(("transformer", "transformers"), "trafo"),
+    **dict.fromkeys(("cable", "overhead line", "lines", "kabel", "leitung", "freileitung"), "line"),
+    **dict.fromkeys(("transformer", "transformers", "transformator"), "trafo"),
     "loads": "load",
     "sgens": "sgen",
 }
@@ -29,12 +32,19 @@ UNITS = {
     for unit in ("w", "var", "va")
     for prefix, exponent in (("", -6), ("k", -3), ("m", 0), ("g", 3))
 } | {"a": ("ka", -3), "m": ("km", -3), "v": ("kv", -3)}
+_PLAIN = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "ω": " ohm "})
 
 
 def words(header: Any) -> str:
     """`P [kW]`, `p-kw` and `P in kW` all become `p_kw`."""
-    text = folded(header).replace("%", " percent ").replace("p.u.", "pu").replace("/", " per ")
+    text = folded(header).replace("%", " percent ").replace("p.u.", "pu").replace("/", " per ").translate(_PLAIN)
     return "_".join(word for word in re.findall(r"[^\W_]+|[€$£]", text) if word != "in" or "service" in text)
+
+
+def meter_key(cell: Any) -> str:
+    """Spreadsheets drop the leading zeros of a meter's number, and people group its digits."""
+    key = folded(cell).removeprefix("'").replace(" ", "")
+    return key.lstrip("0") or "0" if key.isdigit() else key
 
 
 def find_unit(header: Any, columns: Container[str]) -> Unit | None:
@@ -67,7 +77,7 @@ class Elements:
             for index, name in zip(self.net[et].index.tolist(), self.net[et].name.tolist(), strict=True):
                 spellings = [str(index), f"#{index}", f"index {index}"]
                 if not (pd.isna(name) or name == ""):
-                    spellings += [folded(name), f"name {folded(name)}"]
+                    spellings += [folded(name), f"name {folded(name)}", f"name {meter_key(name)}"]
                 for spelling in spellings:
                     known[spelling].add(index)
             self._known[et] = dict(known)
@@ -82,10 +92,12 @@ class Elements:
         return found
 
     def find(self, cell: Any, et: str) -> int:
-        found = {element for element in self.matches(folded(cell), [et]) if element[0] == et}
-        if len(found) != 1:
-            raise self.not_one(found, folded(cell), [et])
-        return found.pop()[1]
+        return self.one(folded(cell), [et])[1]
+
+    def one(self, text: str, tables: Sequence[str]) -> Element:
+        if len(found := {element for element in self.matches(text, tables) if element[0] in tables}) != 1:
+            raise self.not_one(found, text, tables)
+        return found.pop()
 
     def not_one(self, found: Iterable[Element], text: str, tables: Iterable[str]) -> BadCell:
         if found := sorted(found):

@@ -13,16 +13,17 @@ import pandas as pd
 
 from pandapower_upgrade.errors import InputError, bad_file
 from pandapower_upgrade.io import source
+from pandapower_upgrade.io.from_net import simbench_values
 from pandapower_upgrade.io.source import NOTES
+from pandapower_upgrade.io.storing import store_scenarios
 from pandapower_upgrade.tables.elements import RULES, suggestion
-from pandapower_upgrade.tables.scenarios import create_scenarios
 
 SIMBENCH_CODE = re.compile(r"\d-[A-Za-z_]+-[\w.]+-[\w.]*-\d-(?:no_)?sw")
 FORMATS = "Give pandapower's .json or .xlsx, or a MATPOWER .m file"
 
 
 def read_net(name: str, simbench_scenarios: str = "none") -> pp.pandapowerNet:
-    """`simbench_scenarios` is cases, year or none."""
+    """`simbench_scenarios` is cases, year, none, or later for none with `net.profiles` kept."""
     if not os.path.exists(name):
         if SIMBENCH_CODE.fullmatch(name):
             return _from_simbench(name, simbench_scenarios)
@@ -81,10 +82,9 @@ def _from_simbench(code: str, scenarios: str) -> pp.pandapowerNet:
     if code not in (codes := simbench.collect_all_simbench_codes()):
         raise bad_file(code, "SimBench has no such grid", suggestion(code, codes))
     net = simbench.get_simbench_net(code)
-    if scenarios != "none":
-        create_scenarios(net, simbench.get_absolute_values(net, scenarios == "year"))
+    if scenarios in ("cases", "year"):
+        store_scenarios(net, *simbench_values(net, "profiles" if scenarios == "year" else "loadcases"))
         NOTES.warning("The scenarios are SimBench's %s.", "year" if scenarios == "year" else "study cases")
-    if scenarios == "cases" and len(net.storage):
-        NOTES.warning("SimBench's study cases do not set storage: it keeps the power that it has in the net.")
-    del net["profiles"]
+    if scenarios != "later":
+        del net["profiles"]
     return net

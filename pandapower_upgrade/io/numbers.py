@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pandapower_upgrade.arrays import Floats
-from pandapower_upgrade.io.sheet import Percent, folded
+from pandapower_upgrade.io.source import folded
+from pandapower_upgrade.io.workbook import InThousands, Percent
 
 CURRENCY = r"€|\$|£|eur|euros?|usd|gbp|chf|sek|nok|dkk|pln|czk|aud|cad"
 _SAME_CURRENCY = {"€": "eur", "euro": "eur", "euros": "eur", "£": "gbp", "$": None}
@@ -19,6 +20,7 @@ FLAGS = dict.fromkeys(("true", "yes", "y", "wahr", "ja", "on"), True) | dict.fro
     ("false", "no", "n", "falsch", "nein", "off"), False
 )
 MAX_DIGITS = 60
+_SHARES = ("scaling", "_pu", "df", "weight", "factor", "simultaneity", "cos_phi")
 _OTHER = {".": ",", ",": "."}
 _NAME = {".": "point", ",": "comma"}
 _FORMS = {
@@ -60,7 +62,17 @@ def _readings(text: str) -> dict[str, float]:
 
 def _bare(cell: str) -> str:
     text = folded(cell).replace("−", "-").removeprefix("'")
-    return re.sub(rf"^(?:{CURRENCY}) ?| ?(?:{CURRENCY}|%)$", "", text)
+    text = re.sub(rf"^(?:{CURRENCY}) ?| ?(?:{CURRENCY}|%)$", "", text)
+    text = re.sub(r"(?<=\d[.,])[-–]{1,2}$", "00", text)  # a price of 88,-
+    return re.sub(r"^([\d.,]+)-$", r"-\1", text)  # SAP puts the minus sign last
+
+
+def _from_percent(shown: float, column: str) -> float:
+    if column.endswith("percent"):
+        return float(shown)
+    if column.endswith(_SHARES):
+        return shown / 100
+    raise BadCell("is a percentage", "Write the value itself")
 
 
 class Numbers:
@@ -85,12 +97,16 @@ class Numbers:
                 break
         return shown
 
-    def read(self, cell: Any, column: str) -> float:
-        """One cell that is meant for this pandapower column."""
+    def read(self, cell: Any, unit: Unit) -> float:
+        """One cell, still in the unit of its header."""
         if isinstance(cell, str):
-            value = self._read_text(cell, column)
+            value = self._read_text(cell, unit.column)
+        elif isinstance(cell, Percent):
+            value = _from_percent(cell, unit.column)
+        elif isinstance(cell, InThousands) and (unit.exponent > 0 or not unit.column.startswith("cost")):
+            raise BadCell("is ambiguous: its format shows it in thousands", "Format the cell as a plain number")
         elif isinstance(cell, int | float | Decimal):
-            value = float(Decimal(cell)) * (100 if isinstance(cell, Percent) and column.endswith("percent") else 1)
+            value = float(Decimal(cell))
         else:
             raise BadCell("is no number", "Format the cell as a number, and type it again")
         if not math.isfinite(value):
@@ -106,8 +122,6 @@ class Numbers:
         readings = _readings(_bare(text))
         if not readings or (not money and re.search(CURRENCY, text)):
             raise BadCell("is no number", "Write just the number, and its unit in the header")
-        if percent and not column.endswith(("percent", "scaling")):
-            raise BadCell("is a percentage", "Write the value itself")
         if self.stated and self.stated not in readings:
             raise BadCell(f"is no number with a decimal {_NAME[self.stated]}", "Correct it, or the decimal mark")
         if len(values := set(readings.values())) > 1:
@@ -116,10 +130,10 @@ class Numbers:
                 problem = f"is ambiguous: the {_NAME[',' if ',' in text else '.']} may mark decimals or thousands"
                 raise BadCell(problem, "Name the decimal mark with decimal= or --decimal")
             values = {readings[self.decimal]}
-        return values.pop() / (100 if percent and column == "scaling" else 1)
+        return _from_percent(values.pop(), column) if percent else values.pop()
 
     def read_plain(self, cells: Sequence[Any]) -> Floats | None:
-        """A whole row at once, or None if some cell needs a closer look."""
+        """Many cells at once, or None if some cell needs a closer look."""
         if (kinds := set(map(type, cells))) == {str}:
             joined = ";".join(cells)
             if not _PLAIN_ROW[self.decimal or "."].fullmatch(joined) or (not self.decimal and "." in joined):

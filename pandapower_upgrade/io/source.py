@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import codecs
+import io
 import logging
 import os
+import unicodedata
 import zipfile
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pandapower_upgrade.errors import Findings, PathLike, bad_argument, bad_file
+from pandapower_upgrade.errors import Findings, InputError, PathLike, bad_argument, bad_file
 
 MAX_BYTES = 2 * 10**9
 MAX_UNPACKED_BYTES = 10**9
+MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 50_000_000, 100_000, 400_000_000
+BLOCK_BYTES = 2**18
 NOTES = logging.getLogger("pandapower_upgrade.io")  # whatever a reader assumes, it says here
+IN_ANSWER = "in_answer"  # set on the log record of a note that the answers repeat
 
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad"))
 # UTF-32 comes first, since one of its marks begins with one of UTF-16's.
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
@@ -40,6 +47,18 @@ class Spelling:
             "a".encode(self.encoding or "utf-8")
         except (LookupError, TypeError, ValueError):
             raise bad_argument("encoding", f"{self.encoding!r} is unknown", "Use a name such as cp1250") from None
+
+
+def tidy(cell: Any) -> str:
+    """A cell as text, without stray spaces."""
+    if isinstance(cell, float) and cell.is_integer():
+        cell = int(cell)
+    return " ".join(unicodedata.normalize("NFC", str(cell)).translate(_INVISIBLE).split())
+
+
+def folded(cell: Any) -> str:
+    """For comparing names."""
+    return unicodedata.normalize("NFKC", tidy(cell)).casefold()
 
 
 def quoted(cell: Any) -> str:
@@ -84,31 +103,90 @@ def existing(path: PathLike, max_bytes: int = MAX_BYTES) -> Path:
     return Path(path)
 
 
+def check_size(where: Any, rows: int, columns: int) -> None:
+    for count, limit, what in (
+        (rows, MAX_ROWS, "rows"),
+        (columns, MAX_COLUMNS, "columns"),
+        (rows * columns, MAX_CELLS, "cells"),
+    ):
+        if count > limit:
+            raise bad_file(where, f"has more than {limit:,} {what}, which is the limit", "Leave out what is not needed")
+
+
 def read_bytes(path: Path, count: int = -1) -> bytes:
     try:
         with path.open("rb") as file:
             return file.read(count)
     except OSError as error:
-        raise bad_file(path, f"cannot be read ({error.strerror})", "Close it in other programs") from None
+        raise _unreadable(path, error) from None
+
+
+def _unreadable(path: PathLike, error: OSError) -> InputError:
+    return bad_file(path, f"cannot be read ({error.strerror})", "Close it in other programs")
 
 
 def read_text(path: Path, encoding: str | None = None, remedy: str = "Save it as UTF-8") -> str:
-    return decode(read_bytes(path), path, encoding, remedy)
+    return "".join(Text(path, path, encoding, remedy).blocks())
 
 
 def decode(data: bytes, where: PathLike, encoding: str | None, remedy: str, legacy: str = "Windows-1252") -> str:
+    return "".join(Text(data, where, encoding, remedy, legacy).blocks())
+
+
+@dataclass
+class Text:
     """Unicode is recognised. Any other line is in the code page `legacy`, unless `encoding` says otherwise."""
-    named = next((name for marks, name in _MARKS if data.startswith(marks)), encoding) or _unmarked_utf16(data[:400])
-    text = None
-    with suppress(UnicodeError):
-        text = data.decode(named or "utf-8")
-    if text is None and (not named or data.startswith(codecs.BOM_UTF8)) and b"\0" not in data:
+
+    content: Path | bytes
+    where: PathLike
+    encoding: str | None
+    remedy: str
+    legacy: str = "Windows-1252"
+    _noted: bool = False
+
+    def blocks(self, skipped_lines: int = 0) -> Iterator[str]:
+        """Whole lines. They are read anew each time, so that a large file is never in memory."""
+        try:
+            with self.content.open("rb") if isinstance(self.content, Path) else io.BytesIO(self.content) as file:
+                for number, block in enumerate(self._decoded(file)):
+                    block = block.lstrip("\ufeff" * (not number)).rstrip("\x1a")
+                    if skipped_lines:
+                        lines = io.StringIO(block, newline="").readlines()
+                        block, skipped_lines = "".join(lines[skipped_lines:]), max(skipped_lines - len(lines), 0)
+                    if block:
+                        yield block
+        except OSError as error:
+            raise _unreadable(self.where, error) from None
+
+    def lines(self) -> Iterator[str]:
+        for block in self.blocks():
+            yield from io.StringIO(block, newline="")
+
+    def _decoded(self, file: Any) -> Iterator[str]:
+        start = file.read(400)
+        file.seek(0)
+        named = next((name for marks, name in _MARKS if start.startswith(marks)), self.encoding)
+        named = named or _unmarked_utf16(start)
+        problem = f"is no text in {named or f'UTF-8, UTF-16 or {self.legacy}'}"
+        with io.TextIOWrapper(file, named or "utf-8", newline="") as wrapped:
+            stream = wrapped if named and not start.startswith(codecs.BOM_UTF8) else file
+            try:
+                while block := stream.read(BLOCK_BYTES) + stream.readline():
+                    if "\0" in (text := block if isinstance(block, str) else self._utf8_or_legacy(block)):
+                        raise UnicodeError
+                    yield text
+            except UnicodeError:
+                raise bad_file(self.where, problem, self.remedy) from None
+
+    def _utf8_or_legacy(self, block: bytes) -> str:
         with suppress(UnicodeError):
-            text = "".join(_decode_line(line, legacy) for line in data.splitlines(keepends=True))
-            NOTES.warning("%s is not Unicode, and was read as %s.", os.path.basename(where), legacy)
-    if text is None or "\0" in text:
-        raise bad_file(where, f"is no text in {named or f'UTF-8, UTF-16 or {legacy}'}", remedy)
-    return text.lstrip("\ufeff").rstrip("\x1a")
+            return block.decode("utf-8")
+        lines = [block] if block.decode("utf-8", "ignore").isascii() else block.splitlines(keepends=True)
+        text = "".join(_decode_line(line, self.legacy) for line in lines)
+        if not self._noted and "\0" not in text:
+            NOTES.warning("%s is not Unicode, and was read as %s.", os.path.basename(self.where), self.legacy)
+            self._noted = True
+        return text
 
 
 def _decode_line(line: bytes, legacy: str) -> str:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pandapower_upgrade.io.profile_columns import METERED, Headers
-from pandapower_upgrade.io.sheet import tidy
+from pandapower_upgrade.io.meters import METERED
+from pandapower_upgrade.io.profile_columns import Headers
+from pandapower_upgrade.io.source import tidy
 from pandapower_upgrade.io.writing import printable
 from pandapower_upgrade.tables import catalogue
 from pandapower_upgrade.tables.measures.copper import suits

@@ -1,18 +1,15 @@
-"""The first column of a profile file: times in their usual spellings, or the names of cases."""
+"""Times in their usual spellings."""
 
 from __future__ import annotations
 
 import re
-from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, datetime, timedelta, timezone
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any
 
-from pandapower_upgrade.io.sheet import folded, tidy
-from pandapower_upgrade.io.source import CellFindings
+from pandapower_upgrade.io.source import CellFindings, folded
 
 HOUR = timedelta(hours=1)
 _MONTH_NAMES = (
@@ -22,10 +19,13 @@ _MONTH_NAMES = (
 _MONTHS = {name: month for month, names in enumerate(_MONTH_NAMES.split("|"), start=1) for name in names.split()}
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 60, "mez": 60, "cest": 120, "mesz": 120}
 _CLOCK = re.compile(
-    r"(?:,? |t|_)(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d{1,9})?))? ?(?P<half>[ap])?(?(half)\.?m\.?) ?"
+    r"(?:,? |t|_)(?P<h>\d\d?)(?P<turn>[ab])?:(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d{1,9})?))? ?"
+    r"(?:(?P<half>[ap])\.?m\.?|(?P<late_turn>[ab])|uhr)? ?"
     rf"(?P<zone>{'|'.join(_ZONES)})? ?(?:(?P<sign>[+-])(?P<zh>[01]\d):?(?P<zm>[0-5]\d)?)?$"
 )
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_WEEKDAY = re.compile(r"^(?:mo|tu|we|th|fr|sa|su|di|mi|do|so)[a-z]*\.?,? ")
+_COMPACT = re.compile(r"((?:19|20)\d{6})[t_ ]?(\d\d)(\d\d)(\d\d)?(z|[+-]\d+|)")  # 203001131315
+_ONE_ORDER = re.compile(r"\s*(?:\d{4}|\d\d?\.)")
 _EXCEL_DAYS = (25_569, 73_051)  # 1970 to 2100
 
 
@@ -49,11 +49,14 @@ def _day(text: str, dayfirst: bool) -> date | None:
     return None
 
 
-def _moment(cell: Any, dayfirst: bool) -> datetime | None:
+def moment_of(cell: Any, dayfirst: bool) -> datetime | None:
+    """The hour 2B, which a clock change repeats, has `fold` set."""
     if isinstance(cell, datetime):
         cell = cell.isoformat()
     if len(text := folded(cell)) > 80:
         return None
+    if compact := _COMPACT.fullmatch(text):
+        text = f"{compact[1]} {compact[2]}:{compact[3]}:{compact[4] or '00'}{compact[5]}"
     clock = _CLOCK.search(text)
     if (day := _day(text[: clock.start()] if clock else text, dayfirst)) is None:
         return None
@@ -68,10 +71,11 @@ def _moment(cell: Any, dayfirst: bool) -> datetime | None:
     if clock["sign"]:
         offset = int(clock["sign"] + "1") * (60 * int(clock["zh"]) + int(clock["zm"] or 0))
     zone = None if offset is None else timezone(timedelta(minutes=offset))
-    return datetime(day.year, day.month, day.day, tzinfo=zone) + timedelta(hours=hour, minutes=minute, seconds=second)
+    moment = datetime(day.year, day.month, day.day, tzinfo=zone) + timedelta(0, 3600 * hour + 60 * minute + second)
+    return moment.replace(fold=1) if "b" in (clock["turn"], clock["late_turn"]) else moment
 
 
-def _from_excel_days(cells: Sequence[Any]) -> list[datetime] | None:
+def from_excel_days(cells: Sequence[Any]) -> list[datetime] | None:
     """Times that lost their format in a spreadsheet. Whole numbers alone could be steps, and stay names."""
     try:
         days = [float(str(cell).replace(",", ".")) for cell in cells]
@@ -82,14 +86,19 @@ def _from_excel_days(cells: Sequence[Any]) -> list[datetime] | None:
     return [datetime(1899, 12, 30) + timedelta(minutes=round(day * 1440)) for day in days]
 
 
+def may_be_misordered(cell: Any) -> bool:
+    return not _ONE_ORDER.match(str(cell))
+
+
 def read_times(
     cells: Sequence[Any], rows: Sequence[int], column: str, dayfirst: bool | None, findings: CellFindings
 ) -> list[datetime] | None:
     """None if the cells are names, not times."""
-    if times := _from_excel_days(cells):
+    if times := from_excel_days(cells):
         return times
-    orders = (True, False) if dayfirst is None else (dayfirst,)
-    readings = sorted(([_moment(cell, order) for cell in cells] for order in orders), key=lambda r: r.count(None))
+    in_doubt = dayfirst is None and any(map(may_be_misordered, cells))
+    orders = (True, False) if in_doubt else (dayfirst is not False,)
+    readings = sorted(([moment_of(cell, order) for cell in cells] for order in orders), key=lambda r: r.count(None))
     best, other = readings[0], readings[-1]
     if 2 * best.count(None) > len(best):
         return None
@@ -112,44 +121,3 @@ def may_be_clock_change(time: datetime) -> bool:
     """Clocks change in spring or autumn, on a weekend night."""
     shifted = time + HOUR
     return time.tzinfo is None and time.month in (3, 4, 9, 10, 11) and shifted.weekday() == 6 and shifted.hour <= 4
-
-
-def label_times(times: Sequence[datetime], rows: Sequence[int], column: str, findings: CellFindings) -> list[str]:
-    """A name for each row. Only the hour that a clock change repeats may appear twice."""
-    precision = "seconds" if any(time.second for time in times) else "minutes"
-    seen: Counter[datetime] = Counter()
-    repeated: dict[tuple[int, bool], list[datetime]] = defaultdict(list)
-    labels = []
-    for row, time in zip(rows, times, strict=True):
-        seen[time] += 1
-        labels.append(time.isoformat(" ", precision) + " (repeated)" * (seen[time] > 1))
-        if seen[time] > 1:
-            (season := repeated[time.year, time.month > 6]).append(time)
-            if seen[time] > 2 or not may_be_clock_change(time) or abs(time - season[0]) >= HOUR:
-                findings.add(
-                    row, column, cell=time, problem="appears twice, and not at a clock change", remedy="Keep one"
-                )
-    return labels
-
-
-def label_names(cells: Sequence[Any], rows: Sequence[int], column: str, findings: CellFindings) -> list[str]:
-    names, seen = [tidy(cell) for cell in cells], set()
-    for row, name in zip(rows, names, strict=True):
-        if not name:
-            findings.add(row, column, None, "the row has no time or name", "Fill it in")
-        elif name.casefold() in ("total", "sum", "summe", "gesamt"):
-            findings.add(row, column, name, "looks like a sum, not a scenario", "Delete the row, or rename it")
-        elif name in seen:
-            findings.add(row, column, name, "appears twice", "Give each row its own time or name")
-        seen.add(name)
-    return names
-
-
-def step_and_gaps(times: Sequence[datetime]) -> tuple[timedelta | None, list[datetime]]:
-    """The usual step, and the times after which the step is another one. A clock change is no gap."""
-    steps = [(before, after - before) for before, after in pairwise(sorted(set(times)))]
-    if not steps:
-        return None, []
-    usual = Counter(step for _, step in steps).most_common(1)[0][0]
-    odd = [(time, step) for time, step in steps if step != usual]
-    return usual, [time for time, step in odd if not (step == usual + HOUR and may_be_clock_change(time + usual))]

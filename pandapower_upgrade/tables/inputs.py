@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.errors import Findings, bad_argument
-from pandapower_upgrade.tables import catalogue, elements, schema, unused
+from pandapower_upgrade.tables import catalogue, elements, implausible, schema, unused
 from pandapower_upgrade.tables.constraints import Constraints, read_constraints
 from pandapower_upgrade.tables.contingencies import Contingency, read_contingencies
 from pandapower_upgrade.tables.notes import DefaultLimits
@@ -19,6 +19,7 @@ from pandapower_upgrade.tables.options import Options, read_options, resolve
 from pandapower_upgrade.tables.renewals import Renewal
 from pandapower_upgrade.tables.scenarios import Scenarios, read_scenarios
 from pandapower_upgrade.tables.stages import Stages
+from pandapower_upgrade.tables.stored_notes import read_notes
 
 
 class Timing(NamedTuple):
@@ -61,6 +62,7 @@ def read_inputs(net: pandapowerNet, *, catalogue_if_bare: bool = False) -> Input
     _check_source(net, findings)
     findings.raise_any()
     defaults += unused.by_any_call(net, options, scenarios)
+    defaults += read_notes(net) + implausible.notes_on(net, options, scenarios)
     return Inputs(options, constraints, scenarios, defaults, contingencies)
 
 

@@ -149,6 +149,13 @@ def create_scenarios(
     return schema.append(net, "upgrade_scenario", columns | when)
 
 
+def check_profiles(net: pandapowerNet, profiles: Mapping[tuple[str, str], pd.DataFrame]) -> None:
+    findings = Findings()
+    for (et, column), frame in profiles.items():
+        _check_profile(net, et, column, frame, findings)
+    findings.raise_any()
+
+
 def store_profile(net: pandapowerNet, et: str, column: str, rows: Ints, values: Floats, scenario_keys: Ints) -> None:
     """`values` are rows × scenarios."""
     headers = [f"{et}.{column}.{key}" for key in keys.keys_for(net, et, rows)]

@@ -51,6 +51,7 @@ TABLES: dict[str, dict[str, type]] = {
     },
     "upgrade_scenario": {"name": object, "weight": float, "key": int, "year": float, "future": object},
     "upgrade_setting": {"scenario_key": int, "et": object, "element_key": object, "column": object, "value": float},
+    "upgrade_note": {"text": object, "kind": object, "about": object, "first_key": object, "last_key": object},
 }
 # The columns that a table has gained since format 1, each with the value that keeps an older row's meaning.
 DEFAULTS: dict[str, dict[str, Any]] = {

@@ -23,7 +23,17 @@ RESULTS = ("_", "res_", "converged", "OPF_converged")
 # These hold random keys, which differ each time a script builds the net. They count as `read_inputs` resolves them.
 KEYED = tuple(
     f"upgrade_{name}"
-    for name in ("option", "edit", "constraint", "coefficient", "contingency", "scenario", "setting", "profile_")
+    for name in (
+        "option",
+        "edit",
+        "constraint",
+        "coefficient",
+        "contingency",
+        "scenario",
+        "setting",
+        "note",
+        "profile_",
+    )
 )
 DATES = (("upgrade_option", "earliest_year"), ("upgrade_option", "renew_by"), ("upgrade_constraint", "year"))
 

@@ -10,7 +10,7 @@ import openpyxl
 import pandapower as pp
 import pytest
 from nets import lv_feeder
-from test_readers import workbook
+from saving import workbook
 
 from pandapower_upgrade.cli import main
 from pandapower_upgrade.io.writing import write_atomically

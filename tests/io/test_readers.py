@@ -11,11 +11,12 @@ import openpyxl
 import pandapower as pp
 import pandas as pd
 import pytest
-from nets import THICK, lv_feeder
+from nets import THICK
 from pandapower.toolbox import nets_equal
+from saving import NAMED, options_of, read, scenarios_of, text, workbook
 
 from pandapower_upgrade.errors import Findings, InputError
-from pandapower_upgrade.io import sheet, source
+from pandapower_upgrade.io import columns, source
 from pandapower_upgrade.tables.scenarios import read_scenarios
 
 CATALOGUE = [
@@ -35,28 +36,6 @@ PROFILES = [
     ["2030-01-13 13:15", 0.03, -0.001, 0.0405],
 ]
 LABELS = ["2030-01-13 00:00", "2030-01-13 13:15"]
-_NAMED = lv_feeder()
-_NAMED.load["name"], _NAMED.sgen["name"] = ["Bäckerei", "School", "Farm, north"], ["PV roof"]
-
-
-@pytest.fixture
-def net():
-    return copy.deepcopy(_NAMED)
-
-
-def text(rows, delimiter=",", comma=False, cell=lambda c: c, **dialect):
-    spelt = [[cell(str(c).replace(".", ",") if comma and isinstance(c, float) else str(c)) for c in r] for r in rows]
-    csv.writer(out := io.StringIO(), delimiter=delimiter, **dialect).writerows(spelt)
-    return out.getvalue()
-
-
-def workbook(rows, **others):
-    book = openpyxl.Workbook()
-    for page, content in [(book.active, rows), *((book.create_sheet(name), more) for name, more in others.items())]:
-        for row in content:
-            page.append([None if cell == "" else cell for cell in row])
-    book.save(out := io.BytesIO())
-    return out.getvalue()
 
 
 def parquet(rows):
@@ -88,31 +67,6 @@ SPELLINGS = {
     "excel with numbers as text": lambda rows: workbook([[str(cell) for cell in row] for row in rows]),
     "parquet": parquet,
 }
-
-
-@pytest.fixture
-def save(tmp_path):
-    def save(content, name="table.csv"):
-        content = text(content) if isinstance(content, list) else content
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
-
-
-def options_of(net):
-    return [tuple(row) for row in pp.upgrade.list_options(net)[["et", "element", "changes", "cost"]].to_numpy()]
-
-
-def scenarios_of(net):
-    found = read_scenarios(net, Findings())
-    profiles = found.profiles.items()
-    return list(found.names), {(*key, r): list(v) for key, p in profiles for r, v in zip(p.rows, p.values, strict=True)}
-
-
-def read(net, path, **keywords):
-    pp.upgrade.create_scenarios_from_file(net, path, **keywords)
-    return scenarios_of(net)
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
@@ -247,15 +201,23 @@ REFUSED = [
     (PROFILE, "time,School [kW]\n01/02/2030,1", "row 2, column time: .* the day or the month"),
     (PROFILE, "time,School [kW]\n2030-06-04 02:00,1\n2030-06-04 02:00,1", "row 3.*not at a clock change"),
     (PROFILE, "time,School [kW]\n2030-06-04,1\n2030-06-05,1\nTotal,2", "row 4.*'Total' is no time"),
-    (PROFILE, "case,School [kW],PV roof [kW]\na,1,\nb,n/a,1", "(?s)row 2.*is empty.*row 3.*'n/a' is no number"),
-    (PROFILE, "case,School [kW]\na,\nb,1", "row 2: the row has no values"),
+    (PROFILE, "case,School [kW],PV roof [kW]\na,1,\nb,n/a,1", "(?s)row 3, column School.*empty.*row 2.*is empty"),
+    (PROFILE, "case,School [kW]\na,high\nb,1", "row 2.*'high' is no number"),
     (PROFILE, "case,School [kW]\na,1,5", "row 2: '5' stands right of the last column"),
     (PROFILE, 'case,School [kW]\na,1\n"b,2\nc,3', "row 3: a quotation mark is never closed"),
     (PROFILE, "case,School [kW]\na,1\nTotal,1", "row 3.*looks like a sum"),
     (PRICES, "et,add_parallel,cost\ntrafo,1,5\n\net,add_parallel,cost,name\nline,1,5,x", "right of the last column"),
-    (PROFILE, "time,name,value\n2030-01-13,School,1", "table.pivot"),
-    (PROFILE, "time,load,p_mw\n2030-01-13,0,1", "Pivot the table"),
-    (PROFILE, "time,element,kW\n2030-01-13,School,1", "Pivot the table"),
+    (PROFILE, "time,name,value\n2030-01-13,School,1", "row 2, column name: 'School' has no unit.*unit="),
+    (PROFILE, "time,meter,kW\n2030-01-13,0,1", "no meter matches an element of the net: '0'.*meters="),
+    (PROFILE, "time,element,kW\n2030-01-13,Twin,1", "row 2, column element: 'Twin' is ambiguous"),
+    (PROFILE, "time,kW\n2030-01-13,1", "names no meter"),
+    (PROFILE, "time,meter,value,unit\n2030-01-13,School,1,m³", "unknown quantity 'value m³'"),
+    (PROFILE, "time,meter,kW\n2030-01-13,School,1\n2030-01-13,School,2", "row 3.*appears twice"),
+    (PROFILE, "year,case,School [kW]\nsoon,a,1", "row 2, column year: 'soon' is no year"),
+    (PRICES, "item,price\nNAYY 4x150,88", "row 2, column price: may be per metre or per km"),
+    (PRICES, "item,unit,price\nNAYY 4x150,drum,88", "row 2, column unit: 'drum' is no unit"),
+    (PRICES, "item,unit,price\nNAYY 4x240,m,88", "no row is a cable.*give its parameters"),
+    (PRICES, "item,price per m,r [Ohm/km]\nNAYY 4x240,88,0.125", "row 2.*lacks a positive x_ohm_per_km and max_i_ka"),
     (PROFILE, "case,School [kWh]\na,1", "is an energy"),
     (PROFILE, "case,School [kW]\n", "no rows"),
     (PROFILE, "", "no header"),
@@ -277,7 +239,7 @@ REFUSED = [
 
 @pytest.fixture(scope="module")
 def twins():
-    net = copy.deepcopy(_NAMED)
+    net = copy.deepcopy(NAMED)
     pp.create_loads(net, [2, 3, 4], 0, name=["Twin", "twin ", "Load 2"])
     return net, copy.deepcopy(net)
 
@@ -293,7 +255,70 @@ def test_bad_files_are_refused_by_place_and_cause(twins, save, call, content, me
 def test_a_refused_file_leaves_the_net_as_it_was(net, save):
     with pytest.raises(InputError):
         pp.upgrade.create_options_from_file(net, save([*OPTIONS, ["line", "nowhere", 1, THICK]]))
-    assert nets_equal(net, _NAMED)
+    assert nets_equal(net, NAMED)
+
+
+def formatted(rows, number_format):
+    book = openpyxl.load_workbook(io.BytesIO(workbook(rows)))
+    book.active.cell(2, len(rows[1])).number_format = number_format
+    book.save(out := io.BytesIO())
+    return out.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("number_format", "stored"),
+    [
+        *((form, 1.1) for form in ["0%", r"0.00\ %", "0.0%_)", "0%;[Red]-0%", '[$-407]0" "%', '_-* 0%_-;"n/a"']),
+        *((form, 110) for form in ['0" %"', r"0\%", "0_%", "General", "#,##0.00"]),
+    ],
+)
+def test_a_percentage_is_read_as_the_sheet_shows_it(net, save, number_format, stored):
+    rows = [["et", "element", "cost", "max_loading_percent"], ["line", 0, 5, stored]]
+    pp.upgrade.create_options_from_file(net, save(formatted(rows, number_format)))
+    assert options_of(net)[0][2] == "max_loading_percent=110"
+    if "%" in number_format.replace("_%", ""):
+        path = save(formatted([["case", "sgen scaling"], ["a", stored]], number_format))
+        assert read(net, path)[1] == {("sgen", "scaling", 0): [1.1]}
+
+
+def test_a_format_that_hides_thousands_is_refused_where_the_header_has_them_too(net, save):
+    def prices(header):
+        return save(formatted([["et", "add_parallel", header], ["trafo", 1, 12_000]], '#,##0," k€"'))
+
+    with pytest.raises(InputError, match=r"row 2.*shows it in thousands"):
+        pp.upgrade.create_options_from_catalogue(net, prices("cost [k€]"))
+    pp.upgrade.create_options_from_catalogue(net, prices("cost"))
+    assert list(net.upgrade_option.cost) == [12_000]
+
+
+def outcome(net, path):
+    try:
+        for name in [name for name in net if name.startswith("upgrade_")]:
+            del net[name]
+        return read(net, path)
+    except InputError as error:
+        return str(error)
+
+
+def test_large_files_are_read_as_small_ones(net, save, monkeypatch):
+    """From a megabyte on, pandas splits the text, in blocks."""
+    long = [["meter", "time", "kW"], *([m, t, k + 0.5] for k, t in enumerate(LABELS) for m in ("School", "Bäckerei"))]
+    contents = [
+        spell(rows)
+        for name, spell in SPELLINGS.items()
+        for rows in [(PROFILES, long)[len(name) % 2]]
+        if "excel" not in name
+    ]
+    contents += [content for call, content, _ in REFUSED if call == PROFILE]
+    contents += [text([*long[:3], ["# checked"], long[0], *long[3:]]), text([*long, ["School", "2030-01-14", 1, 5]])]
+    for content in contents:
+        expected = outcome(net, path := save(content))
+        with monkeypatch.context() as patch:
+            patch.setattr(columns, "LARGE_BYTES", 0)
+            patch.setattr(columns, "BLOCK_CELLS", 5)
+            patch.setattr(columns, "SAMPLE_CELLS", 0)
+            patch.setattr(source, "BLOCK_BYTES", 7)
+            assert outcome(net, path) == expected, content
 
 
 def test_a_sheet_can_be_named(net, save):
@@ -309,7 +334,7 @@ def test_size_limits(net, save, monkeypatch):
         pp.upgrade.create_options_from_catalogue(net, file.name)
     with pytest.raises(InputError, match="more than 100,000 columns"):
         read(net, save("time" + ",x" * 100_001))
-    monkeypatch.setattr(sheet, "MAX_ROWS", 2)
+    monkeypatch.setattr(source, "MAX_ROWS", 2)
     for spell in (text, workbook, parquet):
         with pytest.raises(InputError, match="more than 2 rows"):
             read(net, save(spell([*PROFILES, PROFILES[1]])))
