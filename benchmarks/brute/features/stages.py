@@ -75,7 +75,9 @@ class Feature(Problem):
         )
 
     def built(self, roadmap: Roadmap) -> Staged:
-        by_stage = list(map(super().built, roadmap))
+        by_stage = list(map(super().built, roadmap or [()] * len(self.stages)))
+        if len({sum(map(len, tables.values())) for tables in by_stage}) > 1:  # limits are drawn for one set of rows
+            by_stage = by_stage[-1:] * len(by_stage)
         (tables := Staged(by_stage[-1])).by_stage = by_stage
         return tables
 
