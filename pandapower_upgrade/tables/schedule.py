@@ -23,6 +23,7 @@ from pandapower_upgrade.tables.options import Options
 
 Site = tuple[str, int]
 Rows = tuple[list[str], sparse.spmatrix, Floats]  # labels, matrix and upper limits
+_SOME = {"chosen": True}  # a column's edit only claims its site
 STAYS = "the rule that a measure stays in place"
 
 
@@ -77,11 +78,11 @@ class Schedule:
         # A renewal changes nothing, and so goes with any measure on its element.
         sites = [(e.et, e.row) if e.values else ("renewal", e.option) for e in offered.edits]
         edits = [
-            Edit(stage * self.count + edit.option, *site_at(site, stage), edit.changes, edit.values)
+            Edit(stage * self.count + edit.option, *site_at(site, stage), _SOME, _SOME)
             for stage in stages
             for edit, site in zip(offered.edits, sites, strict=True)
         ]
-        edits += [Edit(column, "retirement", column, {}, {}) for column in range(self._copies, self.size)]
+        edits += [Edit(column, "retirement", column, _SOME, _SOME) for column in range(self._copies, self.size)]
         return Options(pd.RangeIndex(self.size), [None] * self.size, cost, edits)
 
     @cached_property

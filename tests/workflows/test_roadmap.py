@@ -12,6 +12,10 @@ from roadmap_nets import OTHER, THREE, TWO, dates, spurs
 
 import pandapower_upgrade as upgrade
 from pandapower_upgrade import InputError, UnsupportedError
+from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.search.staged import StagedChoices
+from pandapower_upgrade.tables.inputs import read_inputs
+from pandapower_upgrade.tables.timing import staged
 
 GROWING = {2030: (5, 1), 2040: (5, 5), 2050: (8, 5)}
 FUTURES = {2030: (1, 5), (2040, "slow"): (5, 5), (2040, "fast"): (8, 5)}
@@ -96,6 +100,18 @@ def test_a_replacement_spares_the_renewal_and_a_second_circuit_does_not():
     assert built.upgrade_option.renew_by.isna().all()
     net.upgrade_option.loc[thick, "cost"] = 81
     assert dates(plan(net)) == [(first, 2030), (OTHER, 2040), (second, 2040)]
+
+
+def test_every_column_has_a_site_and_rounding_gives_a_roadmap():
+    upgrade.create_renewals(net := spurs(FUTURES), "line", [0], 10, 2060)
+    choices = StagedChoices(schedule := Study(net, staged(net, read_inputs(net), upgrade_again=True)).schedule)
+    assert choices.by_site.getnnz(axis=0)[: schedule.size].all()
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        rounded = choices.rounded(rng.random(len(choices)))
+        for selected in (rounded, choices.toggled(rounded, rng.integers(schedule.size))):
+            assert choices.compatible(selected)
+            assert not len(schedule.constraints.broken(selected))
 
 
 def test_futures_share_the_first_year():
