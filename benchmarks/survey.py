@@ -8,6 +8,7 @@ from pathlib import Path
 
 import kernels
 import large
+import measures
 import numpy as np
 import pandapower as pp
 import scaling
@@ -110,6 +111,7 @@ def rewrite(name, text):
 if __name__ == "__main__":
     tables = {
         "plans": lambda: plans(arguments.scip_time_limit),
+        "measures": lambda: measures.table(codes("LV") + codes("MV")),
         "fleet": fleet,
         "years": kernels.years,
         "vectors": kernels.vectors,

@@ -17,6 +17,13 @@ def test_plans_match_brute_force(names, proof):
     assert counts[f"reached {proof}"]
 
 
+@pytest.mark.parametrize("name", ["rewiring", "regulation", "settings"])
+def test_each_kind_of_measure_matches_brute_force(name):
+    counts = brute_force.run(range(1, 5), [name], [])
+    assert not any(counts[kind] for kind in (*FAULTS, "open", "refused"))
+    assert counts["reached radial cuts"]
+
+
 def test_the_comparison_notices_each_kind_of_fault():
     problem = features.draw(1, [])
     right = problem.plan(problem.to_net(), 20)
