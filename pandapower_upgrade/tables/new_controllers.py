@@ -10,6 +10,7 @@ import numpy as np
 from pandapower import control, pandapowerNet
 
 from pandapower_upgrade.errors import Findings
+from pandapower_upgrade.tables.edits import set_cells
 from pandapower_upgrade.tables.elements import suggestion
 from pandapower_upgrade.tables.inverters import QOfU
 from pandapower_upgrade.tables.schema import column, numbers
@@ -56,12 +57,17 @@ def check_inverters(net: pandapowerNet, sgens: list[int], findings: Findings) ->
 
 def create(net: pandapowerNet, index: int, values: Mapping[str, Any], in_service: bool) -> None:
     """Add the controller to `net.controller`, in place."""
-    common = {"index": index, "in_service": in_service, "name": values.get("name")}
+    elements = values["element_index"]
     if values["type"] == Q_OF_U:
         model = QOfU(*(list(map(float, values[name])) for name in SETTINGS[Q_OF_U]))
-        control.DERController(net, np.atleast_1d(values["element_index"]).tolist(), q_model=model, **common)
+        new = control.DERController(net, np.atleast_1d(elements).tolist(), q_model=model, in_service=in_service)
     else:
-        control.DiscreteTapControl(net, values["element_index"], values["vm_lower_pu"], values["vm_upper_pu"], **common)
+        new = control.DiscreteTapControl(
+            net, elements, *(values[name] for name in SETTINGS[TAP]), in_service=in_service
+        )
+    # A DERController takes neither an index nor a name.
+    net["controller"], new.index = net.controller.rename(index={new.index: index}), index
+    set_cells(net.controller, "name", [len(net.controller) - 1], [values.get("name")])
 
 
 def create_dormant(net: pandapowerNet, index: int, values: Mapping[str, Any], taps: Mapping[int, Mapping]) -> None:

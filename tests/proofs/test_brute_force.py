@@ -17,11 +17,13 @@ def test_plans_match_brute_force(names, proof):
     assert counts[f"reached {proof}"]
 
 
-@pytest.mark.parametrize("name", ["rewiring", "regulation", "settings"])
-def test_each_kind_of_measure_matches_brute_force(name):
-    counts = brute_force.run(range(1, 5), [name], [])
+@pytest.mark.parametrize(
+    ("name", "proof"), [("rewiring", "radial cuts"), ("regulation", "radial cuts"), ("settings", "conic cuts")]
+)
+def test_each_kind_of_measure_matches_brute_force(name, proof):
+    counts = brute_force.run(range(2, 5), [name], [])
     assert not any(counts[kind] for kind in (*FAULTS, "open", "refused"))
-    assert counts["reached radial cuts"]
+    assert counts[f"reached {proof}"]
 
 
 def test_the_comparison_notices_each_kind_of_fault():

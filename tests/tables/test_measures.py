@@ -151,3 +151,10 @@ def test_new_rows_and_moves_are_checked(village, edit, message):
 def test_a_measure_without_a_place_is_named(village, caplog):
     assert not len(pp.upgrade.create_options_from_catalogue(village, measures="set_point"))
     assert "give no options: set_point" in caplog.text
+
+
+def test_a_new_controller_gets_the_index_that_the_list_shows(village):
+    last = pp.upgrade.create_options_from_catalogue(village, measures=["ront", "q_of_u"])[-1]
+    options, element = read_inputs(village).options, pp.upgrade.list_options(village).element[last]
+    changes.build(village, changes.changes_of(village, options, options.index == last))
+    assert village.controller.name.to_dict() == {element: "Q(U)"} == {village.controller.object[1].index: "Q(U)"}
