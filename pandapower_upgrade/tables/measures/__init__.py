@@ -33,11 +33,13 @@ KINDS = {
     "ront": Kind(
         "ront",
         regulation.regulated_transformers,
-        "regulated transformers in the numbers that the load may need",
+        "regulated transformers with one set point",
         "trafo",
         _UNIT,
     ),
-    "regulator": Kind("regulator", regulation.line_regulators, "one place for a regulator per feeder", None, _SIZED),
+    "regulator": Kind(
+        "regulator", regulation.line_regulators, "one place and set point for each feeder's regulator", None, _SIZED
+    ),
     "shunt": Kind("shunt", shunts.shunts, "a few sizes of shunt", None, _SIZED),
     "tap": Kind("setting", setting.taps, "a few tap positions"),
     "set_point": Kind("setting", setting.set_points, "a few set points"),

@@ -68,6 +68,13 @@ class FusedBuses:
         single = len(self.links) == 1 and not self.on_loop and self.links[0].et == "line"
         return self.links[0] if single else None
 
+    def widest_swing_pu(self) -> Floats:
+        """The largest drop and rise of the nodes from here on that share its busbar."""
+        nodes = [self]
+        for node in nodes:
+            nodes += [child for child in node.children if child.busbar is self.busbar]
+        return np.max([node.swing_pu for node in nodes], axis=0)
+
     def may_feed(self, other: FusedBuses) -> bool:
         """This order runs down every feeder, so no choice of new connections that obey it can feed in a circle."""
         return (-self.level_kv, self.strain_pu) < (-other.level_kv, other.strain_pu)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pandapower_upgrade.arrays import Floats
 from pandapower_upgrade.tables.measures.copper import suits
 from pandapower_upgrade.tables.measures.feeders import STRAINED_VOLTAGE, Feeder, FusedBuses
 from pandapower_upgrade.tables.measures.site import Change, Item, Site, fits, price
@@ -14,6 +15,7 @@ from pandapower_upgrade.tables.new_controllers import TAP
 from pandapower_upgrade.tables.options import Offer
 
 MAX_REGULATORS = 3  # for each busbar
+SET_POINT_STEP_PU = 0.005
 HEADROOM = 1.2  # of a regulator's rating over the peak that it carries
 # Both reach ± 10 %. Each band is wider than a step, or the controller would hunt.
 RONT_STEPS, RONT_HALF_BAND_PU = 4, 0.015
@@ -26,9 +28,12 @@ def _tap_changer(steps: int) -> dict[str, Any]:
     return taps | {"tap_min": -steps, "tap_max": steps, "tap_neutral": 0, "tap_pos": 0}
 
 
-def _controller(site: Site, trafo: int | str, bus: int, half_band_pu: float) -> Change:
-    """It holds the middle of the bus's limits."""
-    middle = sum(site.band_pu(bus)) / 2
+def _controller(site: Site, trafo: int | str, bus: int, swing_pu: Floats, half_band_pu: float) -> Change:
+    """It holds the voltage that leaves as much room below the drop behind it as above the rise."""
+    lower, upper = site.band_pu(bus)
+    room = max((upper - lower) / 2 - 2 * half_band_pu, 0.0)
+    shift = float(np.clip((swing_pu[0] - swing_pu[1]) / 2, -room, room))
+    middle = (lower + upper) / 2 + SET_POINT_STEP_PU * int(shift / SET_POINT_STEP_PU + np.sign(shift) * 1e-9)
     band = {"vm_lower_pu": round(middle - half_band_pu, 6), "vm_upper_pu": round(middle + half_band_pu, 6)}
     return "controller", None, {"type": TAP, "element_index": trafo, **band}
 
@@ -50,13 +55,15 @@ def regulated_transformers(site: Site, item: Item) -> Iterator[Offer]:
             ("trafo", unit) in site.controllers or site.overridden("trafo", unit, *taps, "parallel") for unit in bank
         ):
             continue
-        edits, cost = list[Change](), 0.0
+        edits, cost, busbar = list[Change](), 0.0, site.feeders.at(bus)
+        assert busbar is not None
+        swing_pu = busbar.widest_swing_pu()
         for unit in bank:
             count = int(trafo.parallel.at[unit] + item["add_parallel"])
             changes = ({"std_type": item["std_type"]} if kind else {}) | (
                 {"parallel": count} if item["add_parallel"] else {}
             )
-            edits += [("trafo", unit, changes | taps), _controller(site, unit, bus, RONT_HALF_BAND_PU)]
+            edits += [("trafo", unit, changes | taps), _controller(site, unit, bus, swing_pu, RONT_HALF_BAND_PU)]
             cost += count * price(item, rating_mva=kind["sn_mva"] if kind else trafo.sn_mva.at[unit])
         yield Offer(item["name"], round(cost, 2), edits)
 
@@ -93,6 +100,6 @@ def _regulator(site: Site, item: Item, node: FusedBuses) -> Offer:
         ("trafo", None, trafo | REGULATOR_IMPEDANCE | _tap_changer(REGULATOR_STEPS)),
         site.bus_like(bus, name),
         ("line", line.element, {end: name}),
-        _controller(site, name, bus, REGULATOR_HALF_BAND_PU),
+        _controller(site, name, bus, node.widest_swing_pu() - node.path[-2].swing_pu, REGULATOR_HALF_BAND_PU),
     ]
     return Offer(item["name"], price(item, rating_mva=sn_mva), edits)
