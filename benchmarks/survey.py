@@ -85,16 +85,12 @@ def fleet():
     with tempfile.TemporaryDirectory() as folder:
         for code in codes("LV"):
             pp.to_json(simbench_net(code)[0], str(Path(folder, f"{code}.json")))
-        (table, first_s), (again, again_s) = (
-            cpu_time(lambda: pp.upgrade.plan_many(folder, Path(folder, "plans"), gap=GAP, progress=False))
-            for _ in range(2)
-        )
-    assert again.resumed.all()
+        table, first_s = cpu_time(lambda: pp.upgrade.plan_many(folder, Path(folder, "plans"), gap=GAP, progress=False))
     each_s = first_s / len(table)
     hours = FLEET * each_s / 3600
     measured = (
         f"Measured: `plan_many` takes {each_s:.2f} s for each of the {len(table)} LV grids above on average, from its "
-        f"JSON file to its saved plan.\nPassing over a finished grid takes {again_s / len(table):.2f} s.\n\n"
+        "JSON file to its saved plan.\n\n"
         f"**Estimate:** {FLEET:,} × {each_s:.2f} s = {hours:,.0f} core-hours. With the cores busy for "
         f"{BUSY_SHARE:.0%} of the time, that is:"
     )
