@@ -33,7 +33,7 @@ def report(name, call, net, **arguments):
 
 
 def garver():
-    for method in ("central", "benders"):
+    for method in ("central", "benders", "moment-iv"):
         report(f"Garver6y, {method}", pp.upgrade.plan, garver6y(), policy="opf", objective="total", method=method)
     report("case2mod", pp.upgrade.plan, case2mod(1.022), policy="opf", objective="total")
     methods = pp.upgrade.compare_methods(garver6y(), time_limit_s=LIMIT_S, progress=False)

@@ -42,6 +42,7 @@ class Operation:
         if (schedule := self.study.schedule) is not None:
             weights = weights * schedule.stages.weights(schedule.timing.interest)[schedule.timing.stage_of_scenario]
         self.weights = np.pad(weights, (0, len(self.study.cases) - len(weights)))  # an outage must only be survived
+        self.hierarchy = "pqv", False  # the form of the polynomials, and whether their moment matrix is dense
 
     def programme(self, formulation: Formulation, case: int) -> Programme:
         """The case with all states of its elements, and with its weighted costs."""
@@ -69,7 +70,7 @@ class Operation:
         selected, case, order, known, limit_s = task
         problem = read_problem(self.study, case, selected)
         if order > 1:
-            lifted = lift(problem, order, limit_s=limit_s)
+            lifted = lift(problem, order, *self.hierarchy, limit_s)
             return None if lifted is None else _operated(problem, lifted.point, lifted.bound)
         convex = solve_convex(problem, "sdp" if problem.circuit.size <= SDP_NODES else "soc", time_limit_s=limit_s)
         bound, point = convex.solution.bound, None

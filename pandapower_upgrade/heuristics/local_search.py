@@ -56,8 +56,9 @@ class LocalSearch(Step):
             self._start_afresh(self._random.random(len(self.goal.options)) * self._on_branches * 2)
         quicker = self._walk if self.goal.policy.is_fast else self._search_near
         for way in self._failures:
+            patience = self.tuning.attempts if way == quicker else self.tuning.attempts // 2
             while (best := self.goal.best) is not None and not self.progress.over:
-                if self._failures[way] >= (self.tuning.attempts if way == quicker else 1) + self._dear(best) // REGION:
+                if self._failures[way] >= patience + self._dear(best) // REGION:
                     break
                 before = self.goal.best_cost
                 way(best)

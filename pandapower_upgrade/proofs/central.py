@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 from scipy import sparse
 
@@ -9,16 +11,25 @@ from pandapower_upgrade.arrays import Bools
 from pandapower_upgrade.formulations.joining import Subprogramme, joined
 from pandapower_upgrade.goals.on_grid import state_columns
 from pandapower_upgrade.policies.policy import Policy
-from pandapower_upgrade.proofs.conic import ProgrammeOf, programmes
+from pandapower_upgrade.proofs.conic import ConicCuts, ProgrammeOf, programmes
+from pandapower_upgrade.search.loop import Proposal, Search, Step
 from pandapower_upgrade.search.master import Master, Relaxed
 from pandapower_upgrade.solvers.conic import FAILED, Programme, Solver
 from pandapower_upgrade.solvers.model import Model, apply
 
+LINEAR_ROUNDS, STALLED = 10, 2e-3  # cut the linear master until that many rounds raise its bound by less
+REACHED = 0.98  # or until it has this share of the central bound
+CORE_SHARES = (0.9, 0.5, 0.0)  # of the central optimum, in the points that are tried in turn
+
 
 class Central:
-    def __init__(self, policy: Policy, master: Master, relaxation: str | ProgrammeOf) -> None:
-        self.study, self.master, self.programme_of = policy.study, master, programmes(policy.operator, relaxation)
-        self.columns = state_columns(self.study, master.choices)
+    def __init__(
+        self, policy: Policy, master: Master, relaxation: str | ProgrammeOf, cases: Sequence[int] = ()
+    ) -> None:
+        """Of these cases, or else of all."""
+        self.master, self.programme_of = master, programmes(policy.operator, relaxation)
+        self.cases = list(cases) or policy.study.cases.tolist()
+        self.columns = state_columns(policy.study, master.choices)
         self._solver: Solver | None = None
 
     def relax(self, usable: Bools, cutoff: float) -> Relaxed | None:
@@ -36,7 +47,7 @@ class Central:
 
     def compile(self) -> Programme:
         head, parts = self._head(), []
-        for case in self.study.cases.tolist():
+        for case in self.cases:
             self.master.progress.check_time(grace=False)
             if (programme := self.programme_of(case)) is not None:
                 states = head.columns["x"][self.columns(case)]
@@ -59,3 +70,41 @@ class Central:
             rows = apply(block.shared, x) + apply(block.own, own)
             model.between(f"rows of block {number}", rows, block.row_lower, block.row_upper)
         return model.compile()
+
+
+class CutLinearMaster(Step):
+    """Conic cuts for the linear master, until they stall, or until `superseded` says so.
+
+    On a large grid, cuts at its own optimum take hundreds of rounds. So one central solve gives their limit at once,
+    and the cuts are made between the two optima.
+    """
+
+    def __init__(self, search: Search, policy: Policy, cuts: ConicCuts, superseded: Callable[[], bool]) -> None:
+        super().__init__(search)
+        self.policy, self.cuts, self._superseded = policy, cuts, superseded
+        self._core: Relaxed | None = None
+        self._begun = self._done = False
+
+    def run(self) -> Proposal | None:
+        if self._done or self._superseded():
+            return None
+        is_large = len(self.goal.options) >= self.tuning.central_from
+        if not self._begun and is_large and 0 < len(self.cuts.cases) <= self.tuning.central_cases:
+            central = Central(self.policy, self.master, self.policy.operator.relaxation, self.cuts.cases)
+            self._begun, self._core = True, central.relax(self.choices.allowed, np.inf)
+            return Proposal(bound=self.master.rounded_up(self._core.bound) if self._core else -np.inf)
+        bounds = list[float]()
+        while len(bounds) < LINEAR_ROUNDS and not self.progress.over:
+            if (relaxed := self.master.relax()) is not None:
+                self.progress.report(lower=self.master.rounded_up(relaxed.bound))
+            if relaxed is None or self.progress.closed or not self._cut_off(relaxed):
+                break
+            bounds.append(relaxed.bound)
+        self._done = len(bounds) < LINEAR_ROUNDS or bounds[-1] <= bounds[0] * (1 + STALLED)
+        return Proposal()
+
+    def _cut_off(self, relaxed: Relaxed) -> bool:
+        if (core := self._core) is None or len(core.x) != len(relaxed.x):
+            return self.cuts.cut_off(relaxed)
+        points = (share * core.x + (1 - share) * relaxed.x for share in CORE_SHARES)
+        return relaxed.bound < REACHED * core.bound and any(map(self.cuts.separate_at, points))

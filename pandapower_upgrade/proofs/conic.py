@@ -17,13 +17,12 @@ from pandapower_upgrade.goals.on_grid import state_columns
 from pandapower_upgrade.grid.problem import Costs
 from pandapower_upgrade.policies.policy import Operator, Policy
 from pandapower_upgrade.policies.relaxed import relaxed_problem
-from pandapower_upgrade.search.loop import Proposal, Search, Step
+from pandapower_upgrade.search.loop import Search, Step
 from pandapower_upgrade.search.master import Relaxed
 from pandapower_upgrade.solvers.conic import SOLVED, DualCut, Programme, Solver
 
 INWARDS = 1e-3  # separate a little inside: on the boundary the duals are not unique, and the cuts steep
 ROUNDS_AT_ROOT, ROUNDS_AT_NODE = 30, 3
-LINEAR_ROUNDS, STALLED = 10, 2e-3  # cut the linear master until that many rounds raise its bound by less
 # Every limit may give at one price, except the balances: they must not be the cheap way out.
 _PRICES = PRICES | {"balance p": 10.0, "balance q": 10.0}
 
@@ -147,24 +146,3 @@ class ConicCuts(Step):
         piece = np.append(variant.branch_states.piece, variant.unit_states.piece + len(variant.branch_states.sites))
         weight = x[self.columns(case)].clip(1e-12, 1)
         return weight / np.bincount(piece, weight)[piece]
-
-
-class CutLinearMaster(Step):
-    """Conic cuts at the optimum of the linear master, until they stall, or until `superseded` says so."""
-
-    def __init__(self, search: Search, cuts: ConicCuts, superseded: Callable[[], bool]) -> None:
-        super().__init__(search)
-        self.cuts, self._superseded, self._done = cuts, superseded, False
-
-    def run(self) -> Proposal | None:
-        if self._done or self._superseded():
-            return None
-        bounds = list[float]()
-        while len(bounds) < LINEAR_ROUNDS and not self.progress.over:
-            if (relaxed := self.master.relax()) is not None:
-                self.progress.report(lower=self.master.rounded_up(relaxed.bound))
-            if relaxed is None or self.progress.closed or not self.cuts.separate_at(relaxed.x):
-                break
-            bounds.append(relaxed.bound)
-        self._done = len(bounds) < LINEAR_ROUNDS or bounds[-1] <= bounds[0] * (1 + STALLED)
-        return Proposal()

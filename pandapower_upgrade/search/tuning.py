@@ -20,4 +20,5 @@ class Tuning:
     quick_proof: float = 1e6  # selections × nodes: an enumeration this small beats building a relaxation
     enumeration_step: float = 1e5  # the same, for one turn where cuts miss; 0 rules enumeration out
     attempts: int = 3  # of the local search without success, before it rests
+    central_from: int = 150  # options from which the linear master starts from the central relaxation
     central_cases: int = 8  # up to here, one conic programme for all cases beats cutting

@@ -22,7 +22,7 @@ from pandapower_upgrade.tables.inputs import read_inputs
 from pandapower_upgrade.tables.timing import INTEREST, staged
 from pandapower_upgrade.workflows import strategies
 from pandapower_upgrade.workflows.offered import on_offer
-from pandapower_upgrade.workflows.settings import APPROXIMATE, Settings
+from pandapower_upgrade.workflows.settings import APPROXIMATE, BY_MOMENTS, Settings
 from pandapower_upgrade.workflows.solving import solve
 
 RECORDED = ("objective", "method", "relaxation", "gap", "time_limit_s")
@@ -58,8 +58,8 @@ def plan(
         policy: How the grid is operated: "power_flow" (fixed set points), "controllers", "curtailment" or a
             `Curtailment`, "opf", "soft_opf", "none" (a bound only), or a function or plugin of your own.
         objective: "investment", or "total" to add the weighted operating cost. That needs the policy "opf".
-        method: "auto", the tree searches "benders" or "central", or the approximations "dc" or "pwl", which need the
-            policy "opf" and prove nothing.
+        method: "auto", or the tree searches "benders" or "central". With the policy "opf" also the hierarchies
+            "moment", "moment-iv" and their "-dense" forms, or the approximations "dc" or "pwl", which prove nothing.
         relaxation: For the bound: "auto", "soc" or "sdp".
         segments: For the method "pwl", their count in 90° of a voltage angle.
         gap: Stop once no plan can be cheaper by more than this share: 0.01 is 1 %, and 0 asks for the optimum.
@@ -133,6 +133,7 @@ def _with_dispatch(policy: Policy, settings: Settings, tuning: Tuning) -> Plan:
     from pandapower_upgrade.goals.operation import Operation
     from pandapower_upgrade.goals.total_cost import TotalCost
     from pandapower_upgrade.workflows.approximate import approximate
+    from pandapower_upgrade.workflows.lifted import by_moments
 
     goal, net = TotalCost(policy, Operation(policy.operator)), policy.study.net
     if settings.objective == "investment":
@@ -143,5 +144,7 @@ def _with_dispatch(policy: Policy, settings: Settings, tuning: Tuning) -> Plan:
         findings.raise_any()
     if settings.method in APPROXIMATE:
         return approximate(goal, settings.method, settings.segments).plan
+    if settings.method in BY_MOMENTS:
+        return by_moments(goal, settings.method, tuning).plan
     formulation = CONVEX[policy.operator.relaxation]
     return solve(goal, functools.partial(strategies.least_total, goal, settings.method, formulation), tuning).plan

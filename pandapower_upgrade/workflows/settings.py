@@ -18,9 +18,10 @@ from pandapower_upgrade.tables.schema import numbers
 from pandapower_upgrade.tables.timing import INTEREST
 
 APPROXIMATE = ("dc", "pwl")
+BY_MOMENTS = ("moment", "moment-dense", "moment-iv", "moment-iv-dense")
 CHOICES = {
     "objective": ("investment", "total"),
-    "method": ("auto", "benders", "central", *APPROXIMATE),
+    "method": ("auto", "benders", "central", *BY_MOMENTS, *APPROXIMATE),
     "relaxation": ("auto", "soc", "sdp"),
 }
 
@@ -68,7 +69,7 @@ class Settings:
     @property
     def dispatches(self) -> bool:
         """Whether each selection is priced by an optimal power flow."""
-        return self.objective == "total" or self.method in APPROXIMATE
+        return self.objective == "total" or self.method in (*APPROXIMATE, *BY_MOMENTS)
 
     def clock(self) -> Progress:
         return Progress(self.gap, self.time_limit_s, self.progress)

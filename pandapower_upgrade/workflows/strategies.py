@@ -53,7 +53,8 @@ def _radial(search: Search, goal: Investment, cuts: RadialCuts) -> list[Step]:
 
 def _general(search: Search, goal: Investment) -> list[Step]:
     """On any grid and under any policy."""
-    from pandapower_upgrade.proofs.conic import ConicCuts, CutLinearMaster
+    from pandapower_upgrade.proofs.central import CutLinearMaster
+    from pandapower_upgrade.proofs.conic import ConicCuts
 
     policy, loops, enumeration = goal.policy, StateLoops(search), Enumerate(search)
     return [
@@ -64,7 +65,7 @@ def _general(search: Search, goal: Investment) -> list[Step]:
         TakeSuggestions(search, policy),
         enumeration,
         LocalSearch(search, rests=loops.applies),
-        CutLinearMaster(search, cuts, superseded=loops.applies),
+        CutLinearMaster(search, policy, cuts, superseded=loops.applies),
         loops,
         EnumerateWhereCutsMiss(enumeration, has_cuts=lambda: bool(cuts.cases)),
         Tighten(search),

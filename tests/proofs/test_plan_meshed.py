@@ -1,6 +1,7 @@
 """`plan` on meshed nets, with new lines and N-1, against brute force."""
 
 import copy
+from dataclasses import replace
 
 import judge
 import numpy as np
@@ -11,6 +12,7 @@ from judge import assert_matches_brute_force
 from nets import Problem, double_each_line, empty_net, random_meshed
 from searches import WITHOUT_ENUMERATION, search_on
 
+from pandapower_upgrade.proofs.central import Central
 from pandapower_upgrade.proofs.conic import ConicCuts
 from pandapower_upgrade.proofs.loops.kirchhoff import Kirchhoff
 from pandapower_upgrade.solvers.conic import Solver
@@ -33,8 +35,16 @@ def test_plan_equals_brute_force(seed):
     with watched_search() as reached:
         plan = assert_matches_brute_force(problem, tuning=WITHOUT_ENUMERATION, **METHODS[seed % 4])
     assert plan.cost > 0
-    assert "integer master" in reached or seed != 4  # elsewhere the linear master may close the gap
     assert reached >= [{"conic cuts"}, {"conic cuts", "tree"}, {"tree"}, {"tree"}][seed % 4]
+
+
+@pytest.mark.seeds(2)
+def test_the_central_start_bounds_the_optimum_from_below(seed, monkeypatch):
+    bounds, relax = [], Central.relax
+    monkeypatch.setattr(Central, "relax", lambda *arguments: bounds.append(found := relax(*arguments)) or found)
+    tuning = replace(WITHOUT_ENUMERATION, central_from=0)
+    plan = assert_matches_brute_force(in_need_of_a_plan(random_meshed(seed), seed), tuning=tuning)
+    assert len(bounds) == 1 and -1e-6 < bounds[0].bound <= plan.cost
 
 
 def test_infeasible_equals_brute_force():
