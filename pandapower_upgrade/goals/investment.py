@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pandapower_upgrade.arrays import Bools, Ints, take
+from pandapower_upgrade.arrays import Bools, Ints
+from pandapower_upgrade.goals.by_stage import ByStage
 from pandapower_upgrade.goals.on_grid import REFUTED, GridGoal
 from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.policies.verdict import CONVERGENCE, Verdict, describe
@@ -26,15 +27,16 @@ class Investment(GridGoal):
         self._doubts: dict[bytes, Verdict] = {}  # they failed only for want of an operating point
         self._refuted: set[bytes] = set()  # by pandapower's own power flow
         self._suspects: list[int] = []  # the active cases, the last to fail first
+        self._stages = None if self.schedule is None else ByStage(policy, self.schedule)
 
     def judge(self, selected: Bools) -> Verdict:
         """The verdict in the active cases if one of them fails, else in all."""
         if (known := key(selected)) not in self._verdicts:
             count = len(self.study.variant_of)
             few = not len(self.active) or (self.policy.is_fast and len(self.study.variants) < 4 and count <= FEW_CASES)
-            verdict = self.policy.judge(selected, None if few else self.active)
+            verdict = self._judge(selected, None if few else self.active)
             if (verdict.ok or verdict.undecided) and len(verdict.scenarios) < count:
-                verdict = self.policy.judge(selected)
+                verdict = self._judge(selected)
             if not verdict.ok:
                 for own in self._by_stage(verdict):
                     self._activate(own.violations.worst_by_limit().scenario)
@@ -49,7 +51,7 @@ class Investment(GridGoal):
 
     def severity(self, selected: Bools) -> float:
         """How badly the selection does in the active cases."""
-        return self.policy.judge(selected, self.active).severity if len(self.active) else 0.0
+        return self._judge(selected, self.active).severity if len(self.active) else 0.0
 
     def least_violating(self) -> Bools:
         """Among the selections tried last, those that keep the constraints first."""
@@ -62,13 +64,13 @@ class Investment(GridGoal):
         if (known := key(selected)) in self.tried:
             return self.tried[known]
         permitted = not len(self.constraints.broken(selected))
-        if hasty and not permitted:
+        if hasty and (not permitted or self.culprits(selected)):
             return False
         verdict = (self._first_failure(selected) if hasty else None) or self.judge(selected)
         self.tried[known] = works = verdict.ok and permitted
         if works and self.investment(selected) < self.best_cost:
             self._accept(selected)
-        elif permitted and _lacks_only_points(verdict):
+        elif permitted and verdict.lacks_only_points:
             self._doubts[known] = verdict
         return works
 
@@ -76,11 +78,14 @@ class Investment(GridGoal):
         """A power flow that diverges proves nothing, nor do controllers that hunt, nor an OPF that gives up."""
         if (verdict := self._doubts.get(known := key(selected))) is not None and known not in self._refuted:
             if len(verdict.scenarios) < len(self.study.variant_of):
-                self._doubts[known] = verdict = self.policy.judge(selected)
+                self._doubts[known] = verdict = self._judge(selected)
             diverged = verdict.violations.scenario[verdict.violations.kind == CONVERGENCE]
-            if not _lacks_only_points(verdict) or self.policy.rules_out(selected, diverged):
+            if not verdict.lacks_only_points or self.policy.rules_out(selected, diverged):
                 del self._doubts[known]
         return self.investment(selected) if self.tried.get(known) or known in self._doubts else np.inf
+
+    def culprits(self, selected: Bools) -> list[Ints]:
+        return [] if self._stages is None else self._stages.failed_stages(selected)
 
     def objection(self, selected: Bools) -> str | None:
         if not (verdict := self.judge(selected)).ok:
@@ -100,21 +105,16 @@ class Investment(GridGoal):
         stressed = np.concatenate([own.most_stressed() for own in self._by_stage(verdict)])
         if not self.agrees(found := self.policy.confirm(plan, stressed)):
             self._refuted.add(key(plan))
-            if _lacks_only_points(found):
+            if found.lacks_only_points:
                 self._doubts[key(plan)] = found
             self.reject(plan)
         return found.ok
 
+    def _judge(self, selected: Bools, cases: Ints | None = None) -> Verdict:
+        return (self._stages or self.policy).judge(selected, cases)
+
     def _by_stage(self, verdict: Verdict) -> list[Verdict]:
-        """Each stage of a roadmap has a grid of its own, and so its own worst cases."""
-        if self.schedule is None:
-            return [verdict]
-        stage_of, found = self.schedule.timing.stage_of_scenario[self.study.case_table.scenario], verdict.violations
-        return [
-            Verdict(take(found, stage_of[found.scenario] == stage), verdict.scenarios[run], verdict.stress[:, run])
-            for stage in range(len(self.schedule.stages))
-            if (run := stage_of[verdict.scenarios] == stage).any()
-        ]
+        return [verdict] if self._stages is None else self._stages.split(verdict)
 
     def _accept(self, plan: Bools) -> None:
         self._best_verdict = key(plan), self.judge(plan)
@@ -127,12 +127,7 @@ class Investment(GridGoal):
 
     def _first_failure(self, selected: Bools) -> Verdict | None:
         for case in self._suspects[: 1 if self.policy.is_fast else None]:
-            if not (verdict := self.policy.judge(selected, np.array([case]))).ok and not verdict.undecided:
+            if not (verdict := self._judge(selected, np.array([case]))).ok and not verdict.undecided:
                 self._suspects.insert(0, self._suspects.pop(self._suspects.index(case)))
                 return verdict
         return None
-
-
-def _lacks_only_points(verdict: Verdict) -> bool:
-    found = verdict.violations
-    return not verdict.ok and bool(((found.kind >= CONVERGENCE) | np.isin(found.scenario, verdict.unsure)).all())

@@ -59,6 +59,12 @@ class Verdict:
         """It fails only where a solver gave up, so it might work after all."""
         return not self.ok and bool((self.violations.kind == UNDECIDED).all())
 
+    @property
+    def lacks_only_points(self) -> bool:
+        """It fails only for want of an operating point, which proves nothing."""
+        found = self.violations
+        return not self.ok and bool(((found.kind >= CONVERGENCE) | np.isin(found.scenario, self.unsure)).all())
+
     @cached_property
     def severity(self) -> float:
         return float(self.violations.severity.sum())

@@ -28,7 +28,7 @@ class ExcludeFailures(Step):
             self._seen.add(key(selected))
         else:
             self.search.pass_over(selected)
-            self.master.exclude(selected)
+            self.master.exclude(selected, self.goal.culprits(selected))
 
 
 class RoundLinearMaster(Step):

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.arrays import Bools, Ints
 from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.errors import SolverError
 from pandapower_upgrade.search.choices import Choices
@@ -67,6 +67,10 @@ class Goal(ABC):
     @abstractmethod
     def bound(self, selected: Bools) -> float:
         """The least that a tested selection can cost. It is infinite only with proof that it is no plan."""
+
+    def culprits(self, selected: Bools) -> list[Ints]:
+        """Sets of columns, if it knows any, such that all selections fail that agree with this one in a set."""
+        return []
 
     def lift(self, selected: Bools) -> bool:
         """Work harder on the bound of a tested selection. False if nothing is left to try."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -60,10 +60,13 @@ class Master:
         whole = (cost == np.round(cost)).all() and cost.max(initial=0) < 2**53
         self._grain = int(np.gcd.reduce(cost.astype(np.int64))) if whole and len(cost) else 0
 
-    def exclude(self, selected: Bools) -> None:
-        """Cut off this one selection."""
-        signs = np.where(selected, 1.0, -1.0)
-        self.exclusions[selected.tobytes()] = Cut(np.arange(len(selected)), signs, selected.sum() - 1.0)
+    def exclude(self, selected: Bools, culprits: Sequence[Ints] = ()) -> None:
+        """Cut off this one selection, or all that agree with it in one of these sets of columns."""
+        for columns in culprits or [np.arange(len(selected))]:
+            own = selected[columns]
+            self.exclusions[columns[:1].tobytes() + own.tobytes()] = Cut(
+                columns, np.where(own, 1.0, -1.0), own.sum() - 1.0
+            )
 
     def excludes(self, x: Floats, by: float = CLEARLY) -> bool:
         """Whether the cuts rule out this point, whatever the signals are."""

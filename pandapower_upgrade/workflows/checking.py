@@ -57,7 +57,8 @@ class CheckResult:
         settled += [summary.worst_outages(self.outages)] if len(self.outages) else []
         if self.ok:
             return summary.Summary(f"All limits hold in {count}{_also(self.outages)}.", settled, self.notes)
-        headline = f"Limits break in {self.violations.scenario.nunique():,} of {count}{_also(self.outages)}."
+        broken = self.violations.filter(["scenario", "year", "future"]).drop_duplicates()
+        headline = f"Limits break in {len(broken):,} of {count}{_also(self.outages)}."
         return summary.Summary(headline, [summary.worst_violations(self.violations), *settled], self.notes)
 
     def __repr__(self) -> str:

@@ -114,6 +114,18 @@ def test_every_column_has_a_site_and_rounding_gives_a_roadmap():
             assert not len(schedule.constraints.broken(selected))
 
 
+def test_a_policy_of_ones_own_runs_each_year_only_once_with_the_same_measures():
+    seen = []
+
+    def operate(net):
+        seen.append((*net.load.p_mw, *net.line.parallel))
+        pp.runpp(net, numba=False)
+
+    found = plan(spurs(GROWING), policy=operate)
+    assert (dates(found), found.status) == ([(THREE, 2030), (OTHER, 2040)], "optimal")
+    assert len(seen) == len(set(seen))
+
+
 def test_futures_share_the_first_year():
     found = plan(spurs(FUTURES), futures={"slow": 0.75, "fast": 0.25})
     assert dates(found) == [(OTHER, 2030, None), (TWO, 2040, "slow"), (THREE, 2040, "fast")]
