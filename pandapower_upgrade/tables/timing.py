@@ -75,7 +75,7 @@ def _placed(scenarios: Scenarios, stages: Stages, stage: Ints) -> Scenarios:
 
 
 def _notes(timing: Timing, inputs: Inputs, counts_in: np.ndarray, equally_likely: bool) -> list[str]:
-    stages, scenarios, last = timing.stages, inputs.scenarios, timing.stages.years.max()
+    stages, scenarios, last = timing.stages, inputs.scenarios, int(timing.stages.years.max())
     assert scenarios.years is not None
     notes = []
     if len(undated := scenarios.names[np.isnan(scenarios.years)]):
