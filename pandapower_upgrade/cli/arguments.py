@@ -101,6 +101,11 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     add("--voltage", nargs=2, type=at_least(0), metavar=("MIN", "MAX"), help="limits for every bus, in p.u.")
     add("--contingencies", nargs="+", default=[], metavar="ET", help="any one row of these tables may fail: line trafo")
     add("--allow-islanding", action="store_true", help="such an outage may cut customers off")
+    add("--resupply", type=at_least(1, int), metavar="K", help="switches to close after an outage; implies line trafo")
+    add("--no-stubs", action="store_true", help="with --resupply: every customer must be fed again")
+    add("--outage-scenarios", nargs="+", metavar="NAME", help="those in which outages count (default: all)")
+    add("--outage-voltage", nargs=2, type=at_least(0), metavar=("MIN", "MAX"), help="limits in an outage, in p.u.")
+    add("--outage-loading", type=at_least(0), metavar="PERCENT", help="the limit of each branch in an outage")
     add("--simbench", choices=("cases", "year"), default="cases", help="a SimBench grid's scenarios (default: cases)")
     add = parser.add_argument_group("for files that are ambiguous").add_argument
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")

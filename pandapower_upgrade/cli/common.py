@@ -90,13 +90,10 @@ def load_net(options: Options) -> pp.pandapowerNet:
 
 def add_cases(net: pp.pandapowerNet, options: Options) -> None:
     """The scenarios and the contingencies."""
-    if options.allow_islanding and not options.contingencies:
-        raise bad_argument("--allow-islanding", "is for the outages of --contingencies", "Name them, or leave it out")
-    for et in options.contingencies:
-        pp.upgrade.create_contingencies(net, et, allow_islanding=options.allow_islanding)
     _add_scenarios(net, options)
     if options.growth:
         pp.upgrade.grow_scenarios(net, options.growth)
+    _add_outages(net, options)
 
 
 def _add_scenarios(net: pp.pandapowerNet, options: Options) -> None:
@@ -119,6 +116,29 @@ def _add_scenarios(net: pp.pandapowerNet, options: Options) -> None:
         pp.upgrade.create_scenarios_from_net(
             net, source, customers=customers if source in by_customers else None, **spelling
         )
+
+
+def _add_outages(net: pp.pandapowerNet, options: Options) -> None:
+    if options.no_stubs and not options.resupply:
+        raise bad_argument("--no-stubs", "is for --resupply", "Give that too, or leave it out")
+    if not (tables := options.contingencies or ["line", "trafo"] * bool(options.resupply)):
+        for name in ("allow_islanding", "outage_scenarios", "outage_voltage", "outage_loading"):
+            if getattr(options, name):
+                flag = f"--{name.replace('_', '-')}"
+                raise bad_argument(flag, "is for the outages of --contingencies", "Name them, or leave it out")
+        return
+    min_vm_pu, max_vm_pu = options.outage_voltage or (None, None)
+    pp.upgrade.create_contingencies(
+        net,
+        tables,
+        min_vm_pu=min_vm_pu,
+        max_vm_pu=max_vm_pu,
+        max_loading_percent=options.outage_loading,
+        allow_islanding=options.allow_islanding,
+        resupply=options.resupply or 0,
+        allow_stubs=not options.no_stubs,
+        scenarios=options.outage_scenarios,
+    )
 
 
 def note_stored(net: pp.pandapowerNet, table: str, what: str) -> None:
