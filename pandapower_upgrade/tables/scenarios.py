@@ -85,12 +85,22 @@ def create_scenario(
     future: str | None = None,
     **tables: Any,
 ) -> int:
-    """Add one named case, and return its index. Whatever it does not set stays as in the net.
+    """Add one named case. Whatever it does not set stays as in the net.
 
-    Each keyword is a table. A number sets its `scaling`: ``load=0.9, sgen=0``. A dict sets columns, for all rows or
-    by element: ``ext_grid={"vm_pu": 1.03}``, ``line={"in_service": {4: False}}``.
-    With a `year`, the case sees only the measures that are built by then. `future` names the course of events that it
-    belongs to, such as "slow" or "fast".
+    Args:
+        net: The pandapower net.
+        name: Shown wherever a limit breaks in it.
+        weight: How much it counts for operating cost and energy, as hours in a year. Its limits must hold in any case.
+        year: For a plan over several years. The case then sees only the measures that are built by that year.
+        future: The name of the course of events that it belongs to, such as "slow" or "fast".
+        **tables: Each keyword is a pandapower table. A number sets its `scaling`. A dict sets columns in pandapower's
+            units, for all rows or by element, as `line={"in_service": {4: False}}`.
+
+    Returns:
+        The index of the scenario.
+
+    Example:
+        >>> evening = pp.upgrade.create_scenario(net, "evening", load=0.9, sgen=0, ext_grid={"vm_pu": 1.02})
     """
     findings, settings = Findings(), []
     weights, when = _weights([weight], 1, findings), _when(year, future, pd.RangeIndex(1), findings)
@@ -120,11 +130,22 @@ def create_scenarios(
     year: Any = None,
     future: Any = None,
 ) -> Ints:
-    """Add a scenario for each row of `profiles`, and return their indices.
+    """Add a scenario for each row of wide tables.
 
-    `profiles` maps (table, column) to a DataFrame with a row per scenario and a column per element index, as
-    SimBench gives it. The row labels name the scenarios. `year` and `future` are as for `create_scenario`: one value,
-    or one for each row.
+    Args:
+        net: The pandapower net.
+        profiles: Maps (table, column) to a DataFrame in that column's unit, with a row for each scenario and a column
+            for each element's index, as SimBench gives it. The row labels name the scenarios.
+        weights: How much each row counts for operating cost and energy, as hours in a year. By default 1.
+        year: As for `create_scenario`: one for all rows, or one for each.
+        future: Likewise.
+
+    Returns:
+        The indices of the new scenarios.
+
+    Example:
+        >>> p_mw = pd.DataFrame({0: [0.01, 0.03], 1: [0.02, 0.01]}, index=["noon", "evening"])
+        >>> scenarios = pp.upgrade.create_scenarios(net, {("load", "p_mw"): p_mw})
     """
     frames = _frames(profiles)
     findings, labels = Findings(), next(iter(frames.values())).index
