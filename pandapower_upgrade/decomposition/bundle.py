@@ -35,7 +35,7 @@ from pandapower_upgrade.decomposition.exchange import (
     with_cuts,
 )
 from pandapower_upgrade.decomposition.progress import ROUNDING, Progress
-from pandapower_upgrade.solvers.conic import NO_COLUMNS, Cones, DualCut, Programme, Solver
+from pandapower_upgrade.solvers.conic import NO_COLUMNS, Cones, ConicProgramme, DualCut, Solver
 from pandapower_upgrade.solvers.model import pick
 
 CONSENSUS_ROUNDS, FIRM_ROUNDS, MATCHING_ROUNDS = 10, 30, 8
@@ -185,10 +185,10 @@ class Hub:
                 yield [Request(price) for price in found.prices]
 
 
-def _box(terms: Terms) -> Programme:
+def _box(terms: Terms) -> ConicProgramme:
     none, count = np.zeros(0), len(terms.scale)
     cones = Cones(0, 0, NO_COLUMNS, NO_COLUMNS)
-    empty = Programme(0.0, none, none, sparse.csc_matrix((0, 0)), none, none, cones, none, none, none, {}, {})
+    empty = ConicProgramme(0.0, none, none, sparse.csc_matrix((0, 0)), none, none, cones, none, none, none, {}, {})
     factor = np.append(1 / terms.scale, -1 / terms.scale)
     rows = pick(np.tile(np.arange(count), 2), count, factor), factor * np.append(terms.upper, terms.lower)
     return widened(empty, "boundary", (terms.lower, terms.upper, terms.scale, 0.0), nonnegative=rows)

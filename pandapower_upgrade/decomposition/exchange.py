@@ -13,7 +13,16 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_upgrade.arrays import Floats, Ints
-from pandapower_upgrade.solvers.conic import INFEASIBLE, NO_COLUMNS, SOLVED, DualCut, Programme, Rows, Solution, Solver
+from pandapower_upgrade.solvers.conic import (
+    INFEASIBLE,
+    NO_COLUMNS,
+    SOLVED,
+    ConicProgramme,
+    DualCut,
+    Rows,
+    Solution,
+    Solver,
+)
 from pandapower_upgrade.solvers.model import block_diagonal, pick
 
 AGREED = 1e-6  # two boundary values that differ by less than this share of their usual size are the same
@@ -84,8 +93,8 @@ class Below(NamedTuple):
 
 
 def widened(
-    programme: Programme, name: str, columns: Any, zero: tuple | None = None, nonnegative: tuple | None = None
-) -> Programme:
+    programme: ConicProgramme, name: str, columns: Any, zero: tuple | None = None, nonnegative: tuple | None = None
+) -> ConicProgramme:
     """With more columns (lower, upper, scale, cost) and more rows (matrix, rhs), all known by `name`."""
     lower, upper, scale, cost = np.broadcast_arrays(*columns)
     old, cones = programme.matrix.tocsr(), programme.cones
@@ -94,7 +103,7 @@ def widened(
     (equal, equal_rhs), (above, above_rhs) = (rows or (old[:0], np.zeros(0)) for rows in (zero, nonnegative))
     at = np.repeat([first, second], [len(equal_rhs), len(above_rhs)])
     rows = {key: Rows(row + np.searchsorted(at, row, "right"), item) for key, (row, item) in programme.rows.items()}
-    return Programme(
+    return ConicProgramme(
         offset=programme.offset,
         cost=np.append(programme.cost, cost),
         curvature=np.pad(programme.curvature, (0, len(lower))),
@@ -110,7 +119,7 @@ def widened(
     )
 
 
-def with_cuts(programme: Programme, below: Sequence[Below]) -> Programme:
+def with_cuts(programme: ConicProgramme, below: Sequence[Below]) -> ConicProgramme:
     """A relaxation of the joint problem. Each operator below must have sent a cut."""
     blocks, rhs, columns, offset = [], [], [], programme.offset
     width = len(programme.cost) + len(below)
@@ -133,7 +142,7 @@ def with_cuts(programme: Programme, below: Sequence[Below]) -> Programme:
     return widened(programme, "cuts", np.transpose(columns), nonnegative=rows)._replace(offset=offset)
 
 
-def with_offers(programme: Programme, below: Sequence[Below]) -> Programme:
+def with_offers(programme: ConicProgramme, below: Sequence[Below]) -> ConicProgramme:
     """A restriction of the joint problem, but for the priced slacks. Each operator below must have sent a point."""
     if not below:
         return programme
@@ -159,7 +168,7 @@ def with_offers(programme: Programme, below: Sequence[Below]) -> Programme:
 class Task(NamedTuple):
     """One operator's work on one request. It holds no other operator's grid."""
 
-    programme: Programme
+    programme: ConicProgramme
     boundary: Ints
     request: Request
     below: Sequence[Below] = ()
@@ -207,7 +216,7 @@ def respond(_: Any, task: Task) -> LocalResult:
     return outcome
 
 
-def _solve(programme: Programme, task: Task) -> Solution:
+def _solve(programme: ConicProgramme, task: Task) -> Solution:
     (price, target, weight, penalty, costed), at = task.request, task.boundary
     cost, curvature = programme.cost * costed, programme.curvature * costed
     cost[at] += price
@@ -223,7 +232,7 @@ def _solve(programme: Programme, task: Task) -> Solution:
     return _within(asked, "request", Solver(asked).solve(time_limit_s=task.time_limit_s))
 
 
-def _within(programme: Programme, name: str, solution: Solution) -> Solution:
+def _within(programme: ConicProgramme, name: str, solution: Solution) -> Solution:
     """Without the rows and columns that were added under this name."""
     if name not in programme.rows:
         return solution
@@ -231,7 +240,7 @@ def _within(programme: Programme, name: str, solution: Solution) -> Solution:
     return solution._replace(x=x, duals=duals)
 
 
-def _read(offered: Programme, task: Task, solution: Solution, answer: Answer) -> LocalResult:
+def _read(offered: ConicProgramme, task: Task, solution: Solution, answer: Answer) -> LocalResult:
     x, slacks, prices = solution.x.copy(), offered.columns.get("slack", NO_COLUMNS), []
     slack, x[slacks], first = float(x[slacks].max(initial=0)), 0, 0
     for below in task.below:

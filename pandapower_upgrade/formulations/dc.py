@@ -11,7 +11,7 @@ from pandapower_upgrade.formulations.angles import TURN, incidence
 from pandapower_upgrade.formulations.network import NetworkModel
 from pandapower_upgrade.formulations.ranges import end_limits
 from pandapower_upgrade.grid.problem import Costs, OperatingPoint, Problem
-from pandapower_upgrade.solvers.conic import Programme, Solution
+from pandapower_upgrade.solvers.conic import ConicProgramme, Solution
 from pandapower_upgrade.solvers.model import apply, pick
 
 
@@ -60,7 +60,7 @@ class Dc(NetworkModel):
         flows[self._rows] = np.outer(x[self.model.columns("flow")], [1, -1])
         return np.exp(1j * x[self.model.columns("va")]), flows
 
-    def read(self, programme: Programme, solution: Solution) -> OperatingPoint:
+    def read(self, programme: ConicProgramme, solution: Solution) -> OperatingPoint:
         point = super().read(programme, solution)
         point.demand[:, 1] = np.clip(0, self.problem.min_demand[:, 1], self.problem.max_demand[:, 1])
         return point

@@ -9,16 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_upgrade.arrays import Ints
-from pandapower_upgrade.solvers.conic import Cones, Programme, Rows
+from pandapower_upgrade.solvers.conic import Cones, ConicProgramme, Rows
 
 
 class Subprogramme(NamedTuple):
-    programme: Programme
+    programme: ConicProgramme
     tied: Ints  # its columns that are columns of the head
     to: Ints  # and which those are
 
 
-def joined(head: Programme, parts: Sequence[Subprogramme]) -> Programme:
+def joined(head: ConicProgramme, parts: Sequence[Subprogramme]) -> ConicProgramme:
     """The head keeps its columns, and the names of its columns and rows. The columns of part 3 are named "3 ..."."""
     width, names = len(head.cost), dict(head.columns)
     programmes, places = [head], [np.arange(width)]
@@ -43,10 +43,10 @@ def joined(head: Programme, parts: Sequence[Subprogramme]) -> Programme:
     matrix, position = sparse.vstack(matrices, format="csr")[order].tocsc(), np.argsort(order)
     rows = {name: Rows(position[row], item) for name, (row, item) in head.rows.items()}
     offset = sum(programme.offset for programme in programmes)
-    return Programme(offset, cost, curvature, matrix, rhs, margin, cones, lower, upper, scale, names, rows)
+    return ConicProgramme(offset, cost, curvature, matrix, rhs, margin, cones, lower, upper, scale, names, rows)
 
 
-def _by_cone(programmes: Sequence[Programme]) -> tuple[Ints, Cones]:
+def _by_cone(programmes: Sequence[ConicProgramme]) -> tuple[Ints, Cones]:
     """The order that sorts the stacked rows by the kind of their cone, and the cones in that order."""
     kinds = []
     for programme in programmes:

@@ -13,7 +13,7 @@ from pandapower_upgrade.formulations.angles import Angles
 from pandapower_upgrade.formulations.envelopes import ENVELOPE, Ranged, enclose_square, new_product
 from pandapower_upgrade.formulations.ranges import find_ranges, zip_factor_range, zip_terms
 from pandapower_upgrade.grid.problem import Extension, OperatingPoint, Problem
-from pandapower_upgrade.solvers.conic import Programme, Solution
+from pandapower_upgrade.solvers.conic import ConicProgramme, Solution
 from pandapower_upgrade.solvers.model import Model, apply, pick, times
 
 
@@ -71,7 +71,7 @@ class NetworkModel:
         columns[self._free] = self.model.columns("demand")
         return columns.reshape(-1, 2)
 
-    def read(self, programme: Programme, solution: Solution) -> OperatingPoint:
+    def read(self, programme: ConicProgramme, solution: Solution) -> OperatingPoint:
         x, demand, prices = solution.x, self._fixed.copy(), np.zeros((self.circuit.size, 2))
         demand[self._free] = x[self.model.columns("demand")]
         for part in self.parts:

@@ -17,7 +17,7 @@ from pandapower_upgrade.grid.circuit import HIGHEST_VM_PU, TOLERANCE
 from pandapower_upgrade.solvers.model import apply, pick
 
 
-class Pairs(NamedTuple):
+class NodePairs(NamedTuple):
     """The pairs of nodes that a branch may join."""
 
     row: Ints  # a branch between them, which gives the direction
@@ -69,7 +69,7 @@ class Soc(NetworkModel):
         angle = self.angles.fit(tail, head, difference, weight)
         return np.sqrt(np.maximum(x[: self.circuit.size], 0)) * np.exp(1j * angle), (self.power @ x).reshape(-1, 2)
 
-    def _tie_blocks(self) -> Pairs:
+    def _tie_blocks(self) -> NodePairs:
         """The blocks of a branch add up to its nodes' voltages, and parallel branches agree on the product."""
         lifting, owner = self.lifting, self.lifting.owner
         piece = self.problem.pieces()[0][owner]
@@ -88,7 +88,7 @@ class Soc(NetworkModel):
             direction = np.where(ends[later, 0] == ends[lead, 0], 1.0, -1.0)
             self.model.zero("parallel", self.of(cross[later].real - cross[lead].real))
             self.model.zero("parallel", self.of(cross[later].imag - scaled(direction, cross[lead].imag)))
-        return Pairs(rows[first], ends[first, 0], ends[first, 1], cross[first])
+        return NodePairs(rows[first], ends[first, 0], ends[first, 1], cross[first])
 
     def _limit_voltages(self) -> None:
         nodes, units, held, of_node = (

@@ -18,7 +18,7 @@ from pandapower_upgrade.formulations.soc import Soc
 from pandapower_upgrade.formulations.start import first_guess
 from pandapower_upgrade.formulations.yuan import ModelE, ModelP, ModelR, ModelT
 from pandapower_upgrade.grid.problem import OperatingPoint, Problem
-from pandapower_upgrade.solvers.conic import SOLVED, Programme, Solution, Solver
+from pandapower_upgrade.solvers.conic import SOLVED, ConicProgramme, Solution, Solver
 from pandapower_upgrade.solvers.interior_point import solve_locally, solve_nearby
 
 Formulation = Callable[[Problem], NetworkModel]
@@ -46,7 +46,7 @@ PRICES = {
 
 class Convex(NamedTuple):
     network: NetworkModel
-    programme: Programme
+    programme: ConicProgramme
     solution: Solution
     point: OperatingPoint | None  # None unless the solver reached an optimum
 
@@ -67,14 +67,16 @@ def solve_convex(problem: Problem, formulation: str, solver: str = "CLARABEL", t
     return solve_programme(network, network.model.compile(), solver, time_limit_s)
 
 
-def solve_programme(network: NetworkModel, programme: Programme, solver: str, time_limit_s: float = np.inf) -> Convex:
+def solve_programme(
+    network: NetworkModel, programme: ConicProgramme, solver: str, time_limit_s: float = np.inf
+) -> Convex:
     solution = Solver(programme, name=solver).solve(time_limit_s=time_limit_s)
     return Convex(
         network, programme, solution, network.read(programme, solution) if solution.status == SOLVED else None
     )
 
 
-def elastic(programme: Programme, prices: dict[str, float] = PRICES) -> Programme:
+def elastic(programme: ConicProgramme, prices: dict[str, float] = PRICES) -> ConicProgramme:
     """The programme that minimises by how much limits are passed."""
     return programme.elastic({name: prices[kind] for name in programme.rows for kind in prices if name.endswith(kind)})
 

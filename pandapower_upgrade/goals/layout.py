@@ -79,7 +79,7 @@ def switching_points(net: pandapowerNet, fixed: dict[str, list]) -> list[Connect
     return found
 
 
-class Layout:
+class SwitchingLayout:
     """The study in which the connections that leave a choice are options, and their graph."""
 
     def __init__(

@@ -19,7 +19,7 @@ from pandapower_upgrade.policies.optimal import ac_dispatch, run_at
 from pandapower_upgrade.policies.policy import Operator
 from pandapower_upgrade.policies.relaxed import relaxed_problem
 from pandapower_upgrade.policies.verdict import Verdict
-from pandapower_upgrade.solvers.conic import Programme
+from pandapower_upgrade.solvers.conic import ConicProgramme
 
 SDP_NODES = 500  # up to here, a fully decided node gets the semidefinite relaxation, and else the cone
 
@@ -44,7 +44,7 @@ class Operation:
         self.weights = np.pad(weights, (0, len(self.study.cases) - len(weights)))  # an outage must only be survived
         self.hierarchy = "pqv", False  # the form of the polynomials, and whether their moment matrix is dense
 
-    def programme(self, formulation: Formulation, case: int) -> Programme:
+    def programme(self, formulation: Formulation, case: int) -> ConicProgramme:
         """The case with all states of its elements, and with its weighted costs."""
         problem, weight = relaxed_problem(self.operator, case), self.weights[case]
         assert problem is not None

@@ -19,7 +19,7 @@ from pandapower_upgrade.tables.elements import suggestion
 from pandapower_upgrade.tables.schema import numbers
 
 
-class Kind(NamedTuple):
+class CustomerKind(NamedTuple):
     profile: str | None  # BDEW's
     simultaneity: float  # of very many such customers
 
@@ -27,16 +27,16 @@ class Kind(NamedTuple):
 # The factors of homes, commerce and public buildings are pylovo's, after Kerber; the others are eDisGo's.
 _HOME, _COMMERCE = 0.07, 0.5
 KINDS = {
-    **dict.fromkeys(("home", "household", "residential", "haushalt", "wohnen"), Kind("h25", _HOME)),
-    **dict.fromkeys(("commerce", "commercial", "business", "retail", "gewerbe"), Kind("g25", _COMMERCE)),
-    **dict.fromkeys(("public", "oeffentlich"), Kind("g1", 0.6)),
-    **dict.fromkeys(("farm", "agriculture", "agricultural", "landwirtschaft"), Kind("l25", 1.0)),
-    **dict.fromkeys(("industry", "industrial", "industrie"), Kind("g3", 1.0)),
-    **dict.fromkeys(("heat_pump", "waermepumpe"), Kind(None, 0.9)),
-    **dict.fromkeys(("charger", "wallbox", "ladepunkt"), Kind(None, 1.0)),
-    **{name: Kind(name, _HOME) for name in ("h0", "h25", "p25", "s25")},
-    **{name: Kind(name, _COMMERCE) for name in ("g0", "g1", "g2", "g3", "g4", "g5", "g6", "g25")},
-    **{name: Kind(name, 1.0) for name in ("l0", "l1", "l2", "l25")},
+    **dict.fromkeys(("home", "household", "residential", "haushalt", "wohnen"), CustomerKind("h25", _HOME)),
+    **dict.fromkeys(("commerce", "commercial", "business", "retail", "gewerbe"), CustomerKind("g25", _COMMERCE)),
+    **dict.fromkeys(("public", "oeffentlich"), CustomerKind("g1", 0.6)),
+    **dict.fromkeys(("farm", "agriculture", "agricultural", "landwirtschaft"), CustomerKind("l25", 1.0)),
+    **dict.fromkeys(("industry", "industrial", "industrie"), CustomerKind("g3", 1.0)),
+    **dict.fromkeys(("heat_pump", "waermepumpe"), CustomerKind(None, 0.9)),
+    **dict.fromkeys(("charger", "wallbox", "ladepunkt"), CustomerKind(None, 1.0)),
+    **{name: CustomerKind(name, _HOME) for name in ("h0", "h25", "p25", "s25")},
+    **{name: CustomerKind(name, _COMMERCE) for name in ("g0", "g1", "g2", "g3", "g4", "g5", "g6", "g25")},
+    **{name: CustomerKind(name, 1.0) for name in ("l0", "l1", "l2", "l25")},
 }
 AMOUNTS = ("annual_kwh", "installed_kw", "count", "simultaneity")
 _TYPE = re.compile(r"(?:customer_|load_|kunden|last)?(?:type?|profile?|gruppe|art)|slp|(?:standard)?lastprofil")

@@ -14,7 +14,7 @@ from pandapower_upgrade.errors import Findings, bad_file, listing
 from pandapower_upgrade.io import steps
 from pandapower_upgrade.io.labels import Stamp
 from pandapower_upgrade.io.profile_columns import POWERS
-from pandapower_upgrade.io.readings import Readings, Series
+from pandapower_upgrade.io.readings import MeterSeries, Readings
 from pandapower_upgrade.io.source import NOTES, quoted
 from pandapower_upgrade.io.storing import Profiles
 from pandapower_upgrade.wording import counted
@@ -22,13 +22,13 @@ from pandapower_upgrade.wording import counted
 FEW = 3  # so many gaps are filled even in a short series
 
 
-class Table(NamedTuple):
+class ProfileTable(NamedTuple):
     profiles: Profiles
     weights: Floats | None
     times: list[datetime] | None
 
 
-def join(files: list[Readings], max_missing: float, notes: list[str]) -> Table:
+def join(files: list[Readings], max_missing: float, notes: list[str]) -> ProfileTable:
     stamps, axis = _stamps(files, max_missing, notes)
     position = {stamp: at for at, stamp in enumerate(stamps)}
     weights, series = None, []
@@ -62,7 +62,9 @@ def join(files: list[Readings], max_missing: float, notes: list[str]) -> Table:
         key: pd.DataFrame(np.array([values[order] for values in block.values()]).T, labels, list(block))
         for key, block in _by_element(series).items()
     }
-    return Table(profiles, None if weights is None else weights[order], [s.when for s in stamps] if axis else None)
+    return ProfileTable(
+        profiles, None if weights is None else weights[order], [s.when for s in stamps] if axis else None
+    )
 
 
 def _names(stamps: list[Stamp]) -> list[str]:
@@ -95,9 +97,9 @@ def _allowed(count: int, max_missing: float) -> float:
     return max(max_missing * count, min(FEW, count // 2) * (max_missing > 0))
 
 
-def _stacked(series: list[Series]) -> list[Series]:
+def _stacked(series: list[MeterSeries]) -> list[MeterSeries]:
     """One meter's months, or a meter and the one that replaced it, become one series."""
-    groups: dict[tuple, list[Series]] = defaultdict(list)
+    groups: dict[tuple, list[MeterSeries]] = defaultdict(list)
     for one in series:
         target, known = one.target, ~np.isnan(one.values)
         group = groups[target.et, target.elements, target.factors, target.unit.column, target.quantity.channel]
@@ -114,8 +116,8 @@ def _stacked(series: list[Series]) -> list[Series]:
 
 
 def _without_gaps(
-    series: list[Series], stamps: list[Stamp], axis: steps.Steps | None, max_missing: float, notes: list[str]
-) -> list[Series]:
+    series: list[MeterSeries], stamps: list[Stamp], axis: steps.Steps | None, max_missing: float, notes: list[str]
+) -> list[MeterSeries]:
     findings, counts, whole = Findings(), dict[str, int](), []
     for one in series:
         if count := int((gaps := np.isnan(one.values)).sum()):
@@ -136,10 +138,10 @@ def _without_gaps(
     return whole
 
 
-def _by_element(series: list[Series]) -> dict[tuple[str, str], dict[int, Floats]]:
+def _by_element(series: list[MeterSeries]) -> dict[tuple[str, str], dict[int, Floats]]:
     """The two directions of a meter add up, and so do meters that are mapped to one element."""
     columns: dict[tuple[str, str], dict[int, Floats]] = defaultdict(dict)
-    origins: dict[tuple[str, str, int], list[Series]] = defaultdict(list)
+    origins: dict[tuple[str, str, int], list[MeterSeries]] = defaultdict(list)
     for one in series:
         et, elements, unit, quantity, factors = one.target
         for element, factor in zip(elements, factors or [1] * len(elements), strict=True):

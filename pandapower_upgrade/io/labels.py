@@ -31,7 +31,7 @@ class Stamp(NamedTuple):
     repeated: bool = False  # in the hour that a clock change repeats
 
 
-class Side(NamedTuple):
+class TimeColumns(NamedTuple):
     """The columns that give the start of an interval, or its end, as positions among the label's cells."""
 
     date: tuple[int, ...]  # one column, or year, month and day
@@ -91,7 +91,7 @@ class Labels:
         if self.at_end:
             self.start, self.end = self.end, None
 
-    def _side(self, columns: list[int], other_date: tuple[int, ...]) -> Side | None:
+    def _side(self, columns: list[int], other_date: tuple[int, ...]) -> TimeColumns | None:
         named = {DATE_PARTS.get(self._names[at], self._names[at]): at for at in columns}
         day = named.get("day", named.get("tag"))
         moments = {at: _some_moment(self._first[at]) for at in columns if self._names[at] not in DATE_PARTS}
@@ -105,12 +105,12 @@ class Labels:
         ):
             dates = [(year, named["month"], day)]
         if exact := [at for at, moment in moments.items() if moment and moment.time() != time(0)]:
-            return Side((exact[0],), ())
+            return TimeColumns((exact[0],), ())
         if clocks and (dates or other_date):
             by_hour = "minute" in named and ":" not in tidy(self._first[clocks[0]])
-            return Side((dates or [other_date])[0], (clocks[0], named["minute"]) if by_hour else (clocks[0],))
+            return TimeColumns((dates or [other_date])[0], (clocks[0], named["minute"]) if by_hour else (clocks[0],))
         timed = [date for date in dates if ":" in str(self._first[date[0]])]
-        return Side((timed or dates)[0], ()) if dates else None
+        return TimeColumns((timed or dates)[0], ()) if dates else None
 
     def _is_clock(self, at: int) -> bool:
         return self._names[at] not in ("day", "tag") and bool(_CLOCK.fullmatch(_clock_text(self._first[at])))

@@ -15,7 +15,7 @@ from pandapower_upgrade.arrays import Ints
 from pandapower_upgrade.errors import Findings, PathLike, bad_argument, bad_file, listing
 from pandapower_upgrade.io import standard_profiles
 from pandapower_upgrade.io.customers import read_customers
-from pandapower_upgrade.io.joining import Table, join
+from pandapower_upgrade.io.joining import ProfileTable, join
 from pandapower_upgrade.io.meters import read_meters
 from pandapower_upgrade.io.profile_columns import Headers
 from pandapower_upgrade.io.profile_layout import EXPECTED, read_layout, score
@@ -127,7 +127,7 @@ def _refuse_lone_undated(by_period: dict[Period, list[Readings]]) -> None:
         raise bad_file(min(lone), f"has no years, unlike {min(dated)}", "Give it the same column of years")
 
 
-def _add_standard_profiles(net: pandapowerNet, table: Table, customers: pd.DataFrame) -> list[str]:
+def _add_standard_profiles(net: pandapowerNet, table: ProfileTable, customers: pd.DataFrame) -> list[str]:
     if table.times is None:
         raise bad_argument("customers", "standard profiles need times, and the file has named cases", "Leave it out")
     if not len(rest := customers[~customers.element.isin(given(table.profiles, "load", "p_mw"))]):

@@ -32,7 +32,7 @@ MAX_REPORTED = 1000  # rows with one defect
 _SPARSEST = 50  # cells of the table of meters by times, for each row of the file
 
 
-class Series(NamedTuple):
+class MeterSeries(NamedTuple):
     name: str
     where: str
     target: Target
@@ -46,7 +46,7 @@ class Readings:
     where: str
     period: Period
     stamps: list[Stamp]
-    series: list[Series]
+    series: list[MeterSeries]
     weights: Floats | None
     keeps_order: bool  # the file has a row for each scenario
 
@@ -201,7 +201,9 @@ class Reader:
             self._report(place, "weight", None, "must be at least 0, and one for each scenario", "Correct it")
         return column[places]
 
-    def _series(self, name: str, target: Target, values: Floats, places: Places, axis: steps.Steps | None) -> Series:
+    def _series(
+        self, name: str, target: Target, values: Floats, places: Places, axis: steps.Steps | None
+    ) -> MeterSeries:
         quantity, step_s = target.quantity, 0
         with np.errstate(over="ignore"):
             values = target.unit.convert(values)
@@ -219,7 +221,7 @@ class Reader:
         wanted, holds = elements.rule_for(target.et, target.unit.column) or elements.NUMBER
         for place in places[~(np.isnan(values) | (np.isfinite(values) & holds(values)))][:MAX_REPORTED]:
             self._report(place, name, None, f"must be {wanted.split(', or')[0]}", "Correct it")
-        return Series(name, self.sheet.where, target, values, step_s, self._labels[3])
+        return MeterSeries(name, self.sheet.where, target, values, step_s, self._labels[3])
 
     def _mean_powers(
         self, name: str, target: Target, values: Floats, places: Places, axis: steps.Steps | None, step_s: int

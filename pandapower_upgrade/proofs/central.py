@@ -14,7 +14,7 @@ from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.proofs.conic import ConicCuts, ProgrammeOf, programmes
 from pandapower_upgrade.search.loop import Proposal, Search, Step
 from pandapower_upgrade.search.master import Master, Relaxed
-from pandapower_upgrade.solvers.conic import FAILED, Programme, Solver
+from pandapower_upgrade.solvers.conic import FAILED, ConicProgramme, Solver
 from pandapower_upgrade.solvers.model import Model, apply
 
 LINEAR_ROUNDS, STALLED = 10, 2e-3  # cut the linear master until that many rounds raise its bound by less
@@ -45,7 +45,7 @@ class Central:
         extra_cost = np.nan_to_num(found.duals[solver.programme.rows["min x"].row], posinf=0).clip(0)
         return Relaxed(found.x[solver.programme.columns["x"]], found.bound, extra_cost)
 
-    def compile(self) -> Programme:
+    def compile(self) -> ConicProgramme:
         head, parts = self._head(), []
         for case in self.cases:
             self.master.progress.check_time(grace=False)
@@ -54,7 +54,7 @@ class Central:
                 parts.append(Subprogramme(programme, programme.columns["z"], states))
         return joined(head, parts)
 
-    def _head(self) -> Programme:
+    def _head(self) -> ConicProgramme:
         """The master without its cuts."""
         model, choices, (_, matrix, upper) = Model(), self.master.choices, self.master.constraints
         zeros, ones = np.zeros(len(choices)), np.ones(len(choices))

@@ -19,14 +19,14 @@ from pandapower_upgrade.policies.policy import Operator, Policy
 from pandapower_upgrade.policies.relaxed import relaxed_problem
 from pandapower_upgrade.search.loop import Search, Step
 from pandapower_upgrade.search.master import Relaxed
-from pandapower_upgrade.solvers.conic import SOLVED, DualCut, Programme, Solver
+from pandapower_upgrade.solvers.conic import SOLVED, ConicProgramme, DualCut, Solver
 
 INWARDS = 1e-3  # separate a little inside: on the boundary the duals are not unique, and the cuts steep
 ROUNDS_AT_ROOT, ROUNDS_AT_NODE = 30, 3
 # Every limit may give at one price, except the balances: they must not be the cheap way out.
 _PRICES = PRICES | {"balance p": 10.0, "balance q": 10.0}
 
-ProgrammeOf = Callable[[int], Programme | None]  # states a case; None if the policy allows no relaxation
+ProgrammeOf = Callable[[int], ConicProgramme | None]  # states a case; None if the policy allows no relaxation
 Task = tuple[int, Floats, float]  # a case, the weights of its states, and a time limit
 
 
@@ -35,13 +35,13 @@ def programmes(operator: Operator, relaxation: str | ProgrammeOf) -> ProgrammeOf
     return partial(_within_limits, operator, relaxation) if isinstance(relaxation, str) else relaxation
 
 
-def _within_limits(operator: Operator, formulation: str, case: int) -> Programme | None:
+def _within_limits(operator: Operator, formulation: str, case: int) -> ConicProgramme | None:
     if (problem := relaxed_problem(operator, case)) is None:
         return None
     return CONVEX[formulation](problem._replace(costs=Costs.none(len(problem.min_demand)))).model.compile()
 
 
-def _least_violation(programme_of: ProgrammeOf, case: int) -> Programme | None:
+def _least_violation(programme_of: ProgrammeOf, case: int) -> ConicProgramme | None:
     return None if (programme := programme_of(case)) is None else elastic(programme, _PRICES)
 
 

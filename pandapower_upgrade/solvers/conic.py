@@ -78,7 +78,7 @@ class DualCut(NamedTuple):
     slope: Floats
 
 
-class Programme(NamedTuple):
+class ConicProgramme(NamedTuple):
     """Minimise offset + cost·x + ½ curvature·x² with rhs − matrix·x in the cones.
 
     `lower` and `upper` are no constraints. They enclose every point that a bound is to hold for.
@@ -117,7 +117,7 @@ class Programme(NamedTuple):
         terms = np.concatenate([[weight * self.offset], terms, -self.rhs * duals, -self.margin * np.abs(duals)])
         return DualCut(float(terms.sum() - ROUNDING * np.abs(terms).sum()), slope)
 
-    def elastic(self, prices: Mapping[str, float]) -> Programme:
+    def elastic(self, prices: Mapping[str, float]) -> ConicProgramme:
         """The programme that minimises the priced violation of these groups of rows, instead of the cost.
 
         Its cuts are at most 0 wherever this programme is feasible. For a group, ``columns["slack " + name]`` holds
@@ -136,7 +136,7 @@ class Programme(NamedTuple):
         cut = self.cones.zero + self.cones.nonnegative
         wide = sparse.hstack([self.matrix, slack], format="csr")
         zeros, positive = np.zeros(added), -sparse.eye(added, count, width, format="csr")
-        return Programme(
+        return ConicProgramme(
             offset=0.0,
             cost=np.concatenate([np.zeros(width), *costs]),
             curvature=np.zeros(count),
@@ -168,7 +168,7 @@ class Solver:
     The values must lie within the programme's `lower` and `upper`, since the other boxes may rest on those.
     """
 
-    def __init__(self, programme: Programme, fixed: Ints = NO_COLUMNS, name: str = "CLARABEL") -> None:
+    def __init__(self, programme: ConicProgramme, fixed: Ints = NO_COLUMNS, name: str = "CLARABEL") -> None:
         self.programme, self.fixed, self.name = programme, fixed, name.upper()
         self._free = np.delete(np.arange(len(programme.cost)), fixed)
         self._scale, self._given = programme.scale[self._free], programme.matrix[:, fixed]

@@ -7,14 +7,14 @@ from scipy import sparse
 
 from pandapower_upgrade.errors import Finding, UnsupportedError
 from pandapower_upgrade.solvers import highs
-from pandapower_upgrade.solvers.conic import Programme
+from pandapower_upgrade.solvers.conic import ConicProgramme
 from pandapower_upgrade.solvers.model import pick
 
 SIDES = 32  # of the polygon around a circle, which it exceeds by 0.5 % at most
 TANGENTS = 64  # to each parabola, evenly over its variable's box
 
 
-def linearised(programme: Programme) -> highs.Programme:
+def linearised(programme: ConicProgramme) -> highs.Programme:
     """The cones must be circles. The boxes become bounds, and each quadratic cost gets a column, after the others."""
     cones, matrix, rhs = programme.cones, programme.matrix.tocsr(), programme.rhs
     if len(cones.psd) or (cones.second_order != 3).any():

@@ -1,4 +1,4 @@
-"""Collects affine cvxpy expressions in cones, and compiles them once into a `Programme`."""
+"""Collects affine cvxpy expressions in cones, and compiles them once into a `ConicProgramme`."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_upgrade.arrays import Floats, Ints, starts
-from pandapower_upgrade.solvers.conic import Cones, Programme, Rows
+from pandapower_upgrade.solvers.conic import Cones, ConicProgramme, Rows
 
 ZERO, NONNEGATIVE, SECOND_ORDER, PSD = range(4)
 
@@ -110,7 +110,7 @@ class Model:
         item = np.arange(parts[0].size) if item is None else item
         self._groups.append(_Group(kind, self.prefix + name, parts, item, margin))
 
-    def compile(self) -> Programme:
+    def compile(self) -> ConicProgramme:
         groups = sorted(self._groups, key=lambda group: group.kind)
         matrix, rhs = self._extract([part for group in groups for part in group.parts] + self._costs)
         first = starts([len(group.parts) * group.parts[0].size for group in groups])
@@ -125,7 +125,7 @@ class Model:
         sizes = np.repeat([len(g.parts) for g in cones], [g.parts[0].size for g in cones] or 0).astype(np.int64)
         orders = np.array([size for group in groups for size in group.orders], dtype=np.int64)
         lower, upper, scale, curvature = np.concatenate([known.data for known in self._variables], axis=1)
-        return Programme(
+        return ConicProgramme(
             offset=float(rhs[first[-1] :].sum()),
             cost=-np.asarray(matrix[first[-1] :].sum(axis=0)).ravel(),
             curvature=curvature,

@@ -18,7 +18,7 @@ from pandapower_upgrade.errors import Finding, Findings, UnsupportedError, bad_a
 from pandapower_upgrade.formulations.linear import HalfDdp, Svx
 from pandapower_upgrade.formulations.sdp import Sdp
 from pandapower_upgrade.formulations.soc import Soc
-from pandapower_upgrade.goals.layout import Layout, branches_in_service, read_fixed, switching_points
+from pandapower_upgrade.goals.layout import SwitchingLayout, branches_in_service, read_fixed, switching_points
 from pandapower_upgrade.goals.losses import Losses
 from pandapower_upgrade.goals.operation import Operation
 from pandapower_upgrade.goals.topology import Connected
@@ -79,7 +79,7 @@ def switch_lines(
         findings.add("argument relaxation", None, f"{relaxation!r} is unknown", f"Use one of {', '.join(RELAXATIONS)}")
     findings.raise_any()
     inputs, fixed = read_inputs(net), read_fixed(net, fixed)
-    layout = Layout(net, inputs, branches_in_service(net, fixed), False, line_cost)
+    layout = SwitchingLayout(net, inputs, branches_in_service(net, fixed), False, line_cost)
     if max_lines is not None:
         layout.limit_count(max_lines)
     policy = Policy(Plugins("opf"), layout.study, executor, clock)
@@ -127,7 +127,7 @@ def open_points(
     if has_devices(net):
         problem, remedy = "open points are not modelled with converters or FACTS", "Replace them with their injections"
         raise UnsupportedError([Finding("argument net", (), None, problem, remedy)])
-    layout = Layout(net, inputs, switching_points(net, fixed := read_fixed(net, fixed)), True)
+    layout = SwitchingLayout(net, inputs, switching_points(net, fixed := read_fixed(net, fixed)), True)
     policy = Policy(Plugins("power_flow"), layout.study, executor, clock)
     plan, _ = _search(layout, TotalCost(policy, Losses(policy.operator, layout.is_tree), _rules(layout)), "auto", fixed)
     notes = ["The cost is the losses of all branches in kW, summed over the scenarios by weight."]
@@ -168,7 +168,7 @@ def sweep_lines(
         >>> table = pp.upgrade.sweep_lines(net, max_lines=[9, 8])
     """
     if max_lines is None:
-        layout = Layout(net, read_inputs(net), branches_in_service(net, read_fixed(net, fixed)), False)
+        layout = SwitchingLayout(net, read_inputs(net), branches_in_service(net, read_fixed(net, fixed)), False)
         max_lines = [layout.fixed_count + count for count in range(len(layout.now), layout.graph.size - 2, -1)]
     elif not pd.api.types.is_list_like(max_lines):
         raise bad_argument("max_lines", "must be a sequence of counts", "Use switch_lines for a single limit")
@@ -180,11 +180,11 @@ def sweep_lines(
     return frame.astype({"active_lines": "Int64", "cost": float, "lower_bound": float})
 
 
-def _rules(layout: Layout) -> partial[Connected]:
+def _rules(layout: SwitchingLayout) -> partial[Connected]:
     return partial(Connected, graph=layout.graph, now=layout.now, radial=layout.radial)
 
 
-def _search(layout: Layout, goal: TotalCost, relaxation: str, fixed: dict[str, list]) -> tuple[Plan, Bools]:
+def _search(layout: SwitchingLayout, goal: TotalCost, relaxation: str, fixed: dict[str, list]) -> tuple[Plan, Bools]:
     """The plan, told as changes to the net as it is."""
     if relaxation == "ddp":
         plan, selected, reasons = approximate(goal, "ddp", 0)
@@ -200,7 +200,7 @@ def _search(layout: Layout, goal: TotalCost, relaxation: str, fixed: dict[str, l
     return replace(plan, _changes=[] if plan.cost is None else changes), selected
 
 
-def _notes(layout: Layout, fixed: dict[str, list]) -> list[str]:
+def _notes(layout: SwitchingLayout, fixed: dict[str, list]) -> list[str]:
     """What the bound takes as given."""
     notes, kept = [], [f"{et} {element}" for et, elements in fixed.items() for element in elements]
     if kept:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pandapower_upgrade.arrays import Floats, Ints
 from pandapower_upgrade.operation.stochastic.stages import TwoStages
-from pandapower_upgrade.solvers.conic import Cones, Programme, Solution, Solver
+from pandapower_upgrade.solvers.conic import Cones, ConicProgramme, Solution, Solver
 
 
 class Extensive(NamedTuple):
@@ -35,7 +35,7 @@ def solve_extensive(stages: TwoStages, values: list[Floats], weights: list[Float
         np.add.at(curvature, placed, np.outer(weight, programme.curvature))
     lower[: len(stages.units)], upper[: len(stages.units)] = box = stages.box()
     offset = sum(programme.offset * weight.sum() for programme, weight in zip(programmes, weights, strict=True))
-    whole = Programme(offset, cost, curvature, *_rows(programmes, columns, width), lower, upper, scale, {}, {})
+    whole = ConicProgramme(offset, cost, curvature, *_rows(programmes, columns, width), lower, upper, scale, {}, {})
     given = [placed[:, block.compiled.given].ravel() for block, placed in zip(stages.blocks, columns, strict=True)]
     solver = Solver(whole, np.concatenate(given))
     solution = solver.solve(np.concatenate([rows.ravel() for rows in values]), time_limit_s)
@@ -43,7 +43,7 @@ def solve_extensive(stages: TwoStages, values: list[Floats], weights: list[Float
 
 
 def _rows(
-    programmes: list[Programme], columns: list[Ints], width: int
+    programmes: list[ConicProgramme], columns: list[Ints], width: int
 ) -> tuple[sparse.csc_matrix, Floats, Floats, Cones]:
     """The constraints of all copies, sorted by the kind of their cone."""
     matrices, parts, cones = [], [], []

@@ -16,7 +16,7 @@ from pandapower_upgrade.decomposition.workers import Workers
 from pandapower_upgrade.operation.stochastic.recourse import ScenarioBlock
 from pandapower_upgrade.operation.stochastic.reduction import cluster
 from pandapower_upgrade.operation.stochastic.stages import Outcomes, TwoStages, by_scenario, everyone, respond
-from pandapower_upgrade.solvers.conic import SOLVED, Cones, Programme, Solver
+from pandapower_upgrade.solvers.conic import SOLVED, Cones, ConicProgramme, Solver
 
 GROUPS = 32
 PROMISE = 0.1  # share of the gap within which the cuts must agree with the master, before all scenarios are solved
@@ -168,7 +168,7 @@ class Groups:
             estimate += np.inf if len(rays) else pool.mass @ (means @ np.append(1, decided[pool.block.slots]))
         return float(estimate)
 
-    def _master(self) -> Programme:
+    def _master(self) -> ConicProgramme:
         rows, (lower, upper), groups = np.vstack(self._rows), self._box, len(self._mass)
         group, constant, slope = rows[:, 0].astype(np.int64), rows[:, 1], rows[:, 2:]
         ends, costs = np.array([slope * lower, slope * upper]), np.flatnonzero(group >= 0)
@@ -188,7 +188,7 @@ class Groups:
         matrix = sparse.vstack([sparse.hstack([sparse.csr_matrix(slope), mean]), box, -box], format="csr")
         weight = 1 / np.maximum(abs(matrix) @ scale, 1e-12)
         rhs, none = weight * np.concatenate([-constant, upper, -lower]), np.zeros(0, dtype=np.int64)
-        return Programme(
+        return ConicProgramme(
             offset=float(self._constant),
             cost=np.append(0 * lower, self._mass),
             curvature=np.append(self._curvature, np.zeros(groups)),

@@ -13,14 +13,14 @@ from pandapower_upgrade.formulations.solve import CONVEX, PRICES, elastic
 from pandapower_upgrade.grid.devices.algebra import Statement
 from pandapower_upgrade.grid.problem import OperatingPoint, Problem
 from pandapower_upgrade.grid.spread import Spread
-from pandapower_upgrade.solvers.conic import Programme, Solver
+from pandapower_upgrade.solvers.conic import ConicProgramme, Solver
 
 SHEDDING, LIMITS = "shedding", "scenario limits"
 FIGURES = ("cost", "shed_mw", "curtailed_mw", "fictitious_loss_mw")
 
 
 class Compiled(NamedTuple):
-    programme: Programme
+    programme: ConicProgramme
     decided: Ints  # columns of the first stage
     given: Ints  # and of the parameters
     offered: Ints  # of the curtailable powers, or -1
