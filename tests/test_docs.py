@@ -47,7 +47,7 @@ def test_the_quick_start_works_with_the_files_that_it_shows(capsys):
     files = PAGES["quickstart.md"].split("\n## ")[2]
     header, *rows = ([cell.strip() for cell in row.split("|")] for row in re.findall(r"^\| (.*)\|$", files, re.M))
     pd.DataFrame(rows, columns=header).to_excel("prices.xlsx", index=False)
-    Path("profiles.csv").write_text(re.findall(r"```text\n(.*?)```", files, re.DOTALL)[0])
+    Path("meters.csv").write_text(re.findall(r"```text\n(.*?)```", files, re.DOTALL)[0])
     follow("quickstart.md", capsys, with_commands=True)
     written = re.findall(r"^\| `(grid-.+?)`", PAGES["quickstart.md"], re.M)
     assert sorted(written) == sorted(path.name for path in Path("results").iterdir())

@@ -14,6 +14,7 @@ from pandapower_upgrade.io.meters import METERED
 from pandapower_upgrade.io.source import IN_ANSWER, NOTES
 from pandapower_upgrade.tables.scenarios import create_scenarios
 from pandapower_upgrade.tables.stored_notes import store_notes
+from pandapower_upgrade.wording import counted
 
 Profiles = dict[tuple[str, str], pd.DataFrame]
 
@@ -52,7 +53,9 @@ def take_powers_as_they_stand(net: pandapowerNet, profiles: Profiles) -> None:
         active, reactive = given(profiles, et, "p_mw"), given(profiles, et, "q_mvar")
         metered = active.union(reactive).difference(given(profiles, et, "scaling"))
         if et != "gen" and (count := int((frame.q_mvar[active.difference(reactive)] != 0).sum())):
-            NOTES.warning("%d rows of net.%s have a profile for P but none for Q: Q stays as in the net.", count, et)
+            NOTES.warning(
+                "Q stays as in the net for %s of net.%s with a profile for P only.", counted(count, "row"), et
+            )
         if len(scaled := metered[frame.scaling[metered].to_numpy() != 1]):
             NOTES.warning(
                 "The profiles count as they stand: the scaling of %d rows of net.%s is not applied.", len(scaled), et
