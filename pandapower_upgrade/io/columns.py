@@ -20,7 +20,7 @@ from pandapower_upgrade.io.sheet import Sheet
 from pandapower_upgrade.io.source import CellFindings, Text, check_size, folded, tidy
 
 LARGE_BYTES = 10**6  # from this size on, pandas splits a text file
-BLOCK_CELLS, SAMPLE_CELLS, MAX_BAD_CELLS = 4_000_000, 20_000, 10_000
+BLOCK_CELLS, SAMPLE_CELLS, MAX_BAD_CELLS = 4_000_000, 4_000, 10_000
 NO_VALUE = ("", "-", "--", "---", "–", "?", "NaN", "nan", "NA", "N/A", "n/a", "n.a.", "#N/A", "#NV", "k.A.", "NULL")
 _NO_VALUE = {*map(folded, NO_VALUE), "none"}
 _NO_MARK = "\x01"  # with this decimal mark, pandas reads only whole numbers

@@ -38,6 +38,7 @@ _PLAIN = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "ω": " ohm "})
 def words(header: Any) -> str:
     """`P [kW]`, `p-kw` and `P in kW` all become `p_kw`."""
     text = folded(header).replace("%", " percent ").replace("p.u.", "pu").replace("/", " per ").translate(_PLAIN)
+    text = re.sub(r"(?<=[\[(][km]) (?=(?:w|var|va)h?[\])])", "", text)  # [k W]
     return "_".join(word for word in re.findall(r"[^\W_]+|[€$£]", text) if word != "in" or "service" in text)
 
 

@@ -110,7 +110,10 @@ class _Reader:
 
     def add_article(self, row: int, cells: Record) -> None:
         text = " ".join(dict.fromkeys(tidy(cells[name]) for name in ("name", "std_type") if name in cells))[:300]
-        priced = any(name.startswith("cost") and re.search(r"[1-9]", str(cell)) for name, cell in cells.items())
+        priced = any(name.startswith("cost") and re.search(r"[1-9]", folded(cell)) for name, cell in cells.items())
+        if priced and not text:
+            self._left_out["without a name"].append(f"row {row}")
+            return
         if (et := self._kind(text, cells)) is None or not priced:
             if text and (et or priced):  # otherwise it is a heading
                 self._left_out["without a price" if et else "no cable, transformer or trench"].append(text)

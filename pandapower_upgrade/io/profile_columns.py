@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import NamedTuple
@@ -21,7 +22,7 @@ MAX_HEADER = 300  # characters
 MAX_QUANTITY = 60
 POWERS, GENERATORS = ("p_mw", "q_mvar"), ("sgen", "gen")
 _SEPARATORS = " .:/_-,;|"
-NO_UNIT = "has no unit", "Add one, as in [kW], or name it for all columns with unit= or --unit"
+NO_UNIT = "has no unit that is known", "Add one, as in [kW], or name it for all columns with unit= or --unit"
 Read = Callable[[str], Quantity | None]
 
 
@@ -95,7 +96,7 @@ class Headers:
         """The header without its quantity, folded."""
         text = folded(header)[:MAX_HEADER]
         names = [text, *reversed([name for name, _ in self._splits(text, self.quantity)])]
-        return next(filter(self.is_known, names), names[-1])
+        return next(filter(self.is_known, [*names, re.sub(r" ?[\[(][^\[(]*$", "", text)]), names[-1])
 
     def concerns_net(self, header: str) -> bool:
         """Otherwise it is a meter of another grid, or no meter at all."""

@@ -118,7 +118,8 @@ def _with_units(sheet: Sheet, headers: Headers) -> tuple[Sheet, list[str]]:
     for row, cells in sheet.rows():
         below = [tidy(cell) for cell in cells]
         units = {at for at, cell in enumerate(below) if cell and len(cell) < 80 and headers.quantity(cell)}
-        if not units or any(re.search(r"\d", cell) for at, cell in enumerate(below) if at not in units):
+        is_blank = {*below} <= {"", "-", "[-]"}
+        if not (units or is_blank) or any(re.search(r"\d", cell) for at, cell in enumerate(below) if at not in units):
             return sheet, texts
         texts = [f"{text} [{below[at]}]" if at in units else text for at, text in enumerate(texts)]
         sheet = replace(sheet, header_row=row)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from pandapower_upgrade.errors import PathLike
 from pandapower_upgrade.io.naming import REMARKS, words
-from pandapower_upgrade.io.numbers import BadCell, Numbers, Unit, currency_of
+from pandapower_upgrade.io.numbers import CURRENCY, BadCell, Numbers, Unit, currency_of
 from pandapower_upgrade.io.sheet import Sheet, read_sheet, sheet_of
 from pandapower_upgrade.io.source import CellFindings, Spelling, folded, tidy
 from pandapower_upgrade.tables.elements import suggestion
 
 MAX_BYTES = 50 * 10**6
+_UNITS = re.compile(rf"(?:(?:[kmtnμ]?_?(?:{CURRENCY}|wh?|va?|a|m|ohm|f|h)|per|percent|mm2)(?:_|$)){{0,5}}")
 ColumnOf = Callable[[str], Unit | None]  # what a header names
 Record = dict[str, Any]
 
@@ -29,7 +32,19 @@ def sheet_with(
         count = len({column_of(cell) for cell in cells[:200] if len(cell) < 80} - {None})
         return count if count > 1 else 0
 
-    return read_sheet(table, spelling, score, f"Name the columns, as in {example}", MAX_BYTES)
+    return _with_units(read_sheet(table, spelling, score, f"Name the columns, as in {example}", MAX_BYTES))
+
+
+def _with_units(sheet: Sheet) -> Sheet:
+    """A row of units below the header belongs to it."""
+    row, cells = next(sheet.rows())
+    if not all(_UNITS.fullmatch(words(cell)) for cell in cells):
+        return sheet
+    header = [
+        name if f"_{words(name)}_".endswith(f"_{words(unit)}_") or not words(unit) else f"{name} [{tidy(unit)}]"
+        for name, unit in zip(sheet.header, cells, strict=True)
+    ]
+    return replace(sheet, header=header, header_row=row)
 
 
 class Records:

@@ -32,6 +32,7 @@ LISTS = {
     ],
     "English": [["Item", "Unit", "Unit price"], ["NAYY-O 4×150", "km", 88500], ["Transformer 0.63 MVA", "each", 14000]],
     "per 100 m": [["Kurztext", "Preis", "PE", "Einheit"], ["NAYY 4x150SE", 8850, 100, "M"], [UNIT, 14000, 1, "ST"]],
+    "units below": [["Typ", "Preis", "Preis"], ["-", "€/m", "[T€]"], ["NAYY 4x150", 88.5], [UNIT, "", 14]],
     "two columns": [["type", "price per km", "price"], ["nayy-j 4x150", 88500, ""], ["630 kVA", "", 14000]],
     "parts": [
         ["Artikel", "Einheit", "Materialpreis", "Montage [EUR]"],

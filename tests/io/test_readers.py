@@ -196,6 +196,7 @@ REFUSED = [
     (PROFILE, "case,load 2 [kW]\na,1", "it fits load 2, load 5"),
     (PROFILE, "case,Schol [kW]\na,1", "row 1, column 2: .* matches no element.*Did you mean 'School'"),
     (PROFILE, "case,School\na,1", "has no unit"),
+    (PROFILE, "case,PV roof [kW],School [hp]\na,1,1", "column 3: .* has no unit that is known"),
     (PROFILE, "case,School p_mw [kW]\na,1", "column 2"),
     (PROFILE, "case,School [kW],load 1 p_mw\na,1,2", "sets p_mw of load 1, and so does"),
     (PROFILE, "time,School [kW]\n01/02/2030,1", "row 2, column time: .* the day or the month"),
