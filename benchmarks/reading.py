@@ -26,6 +26,7 @@ FORMS = {  # the header, a row, the spelling of its time, and what pandas must b
         "%d.%m.%Y;%H:%M",
         GERMAN,
     ),
+    "long, by time": ("time,meter,kW", "{time},{meter},{value}", "%Y-%m-%d %H:%M:%S", {}),
     "wide": (None, None, "%d.%m.%Y %H:%M", GERMAN),
 }
 
@@ -36,11 +37,15 @@ def write(path: Path, form: str, meters: list[str]) -> None:
     times, random = TIMES.strftime(spelling).to_numpy(), np.random.default_rng(0)
     with path.open("w", encoding=dialect.get("encoding", "utf-8")) as file:
         file.write((header or ";".join(["Zeit", *(f"{meter} [kW]" for meter in meters)])) + "\n")
-        for stamp in () if row else times:
-            file.write(";".join([stamp, *random.choice(texts, len(meters))]) + "\n")
-        for meter in meters if row else ():
-            before, between, after = row.format(meter=meter, time="|", value="|").split("|")
-            pairs = map(between.join, zip(times, random.choice(texts, len(times)), strict=True))
+        by_meter = row and row.startswith("{meter}")
+        for outer in meters if by_meter else times:
+            values = random.choice(texts, len(inner := times if by_meter else meters))
+            if row is None:
+                file.write(";".join([outer, *values]) + "\n")
+                continue
+            fields = {"meter": outer, "time": "|"} if by_meter else {"meter": "|", "time": outer}
+            before, between, after = row.format(value="|", **fields).split("|")
+            pairs = map(between.join, zip(inner, values, strict=True))
             file.write(before + f"{after}\n{before}".join(pairs) + f"{after}\n")
 
 

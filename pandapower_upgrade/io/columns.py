@@ -6,7 +6,7 @@ import io
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -119,9 +119,11 @@ def _coded(cells: Sequence[Any]) -> Coded:
 
 
 def _joined(parts: list[Any]) -> Coded:
-    found: dict[Any, int] = {}
-    codes = [np.array([found.setdefault(c, len(found)) for c in part.cells], np.int32)[part.codes] for part in parts]
-    return Coded(np.concatenate(codes), list(found))
+    codes, cells = pd.factorize(
+        np.fromiter(chain.from_iterable(part.cells for part in parts), dtype=object), use_na_sentinel=False
+    )
+    own = np.split(codes.astype(np.int32), np.cumsum([len(part.cells) for part in parts]))
+    return Coded(np.concatenate([new[part.codes] for new, part in zip(own, parts, strict=False)]), cells.tolist())
 
 
 class _Stream(io.TextIOBase):

@@ -53,7 +53,9 @@ def tidy(cell: Any) -> str:
     """A cell as text, without stray spaces."""
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
-    return " ".join(unicodedata.normalize("NFC", str(cell)).translate(_INVISIBLE).split())
+    if (text := str(cell)).isascii():
+        return " ".join(text.split())
+    return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
 
 
 def folded(cell: Any) -> str:

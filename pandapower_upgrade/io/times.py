@@ -25,6 +25,7 @@ _CLOCK = re.compile(
 )
 _WEEKDAY = re.compile(r"^(?:mo|tu|we|th|fr|sa|su|di|mi|do|so)[a-z]*\.?,? ")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[t_ ]?(\d\d)(\d\d)(\d\d)?(z|[+-]\d+|)")  # 203001131315
+_PLAIN_ISO = re.compile(r"20\d\d-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d)?(?:[+-]\d\d:\d\d)?")  # the usual case, read fast
 _ONE_ORDER = re.compile(r"\s*(?:\d{4}|\d\d?\.)")
 _EXCEL_DAYS = (25_569, 73_051)  # 1970 to 2100
 
@@ -53,6 +54,9 @@ def moment_of(cell: Any, dayfirst: bool) -> datetime | None:
     """The hour 2B, which a clock change repeats, has `fold` set."""
     if isinstance(cell, datetime):
         cell = cell.isoformat()
+    if isinstance(cell, str) and _PLAIN_ISO.fullmatch(cell):
+        with suppress(ValueError):
+            return datetime.fromisoformat(cell)
     if len(text := folded(cell)) > 80:
         return None
     if compact := _COMPACT.fullmatch(text):
