@@ -1,5 +1,6 @@
 """A company's own price list gives the options of the clean catalogue."""
 
+import openpyxl
 import pandapower as pp
 import pandas as pd
 import pytest
@@ -55,6 +56,16 @@ LISTS = {
 def test_company_lists_give_the_clean_options(net, save, name):
     spell = [lambda rows: text(rows, ";", True), lambda rows: text(rows, cell=str.upper), workbook][len(name) % 3]
     assert offered(net, save(spell(LISTS[name]))) == [*cables(88_500), ("trafo", 0, UNIT, 14_000)]
+
+
+def test_text_from_a_list_stays_text(net, save, tmp_path):
+    name, net.load["p_mw"] = "=SUM(A1) <b>NAYY 4x150</b>", 0.025
+    offered(net, save([["item", "price per m"], [name, 9], ["=1+1 <i>joint</i>", 5]]))
+    plan = pp.upgrade.plan(net)
+    pp.upgrade.write_measures(net, plan, tmp_path / "measures.xlsx")
+    cells = [cell for sheet in openpyxl.load_workbook(tmp_path / "measures.xlsx") for row in sheet for cell in row]
+    assert name in [cell.value for cell in cells] and "f" not in [cell.data_type for cell in cells]
+    assert "&lt;i&gt;joint" in plan._repr_html_() and "<b>NAYY" not in plan._repr_html_()
 
 
 def test_what_is_left_out_is_listed(net, save):
