@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Protocol
 
 import numpy as np
 
-from pandapower_upgrade.arrays import Bools
+from pandapower_upgrade.arrays import Bools, Ints
 from pandapower_upgrade.heuristics.following import follow
 from pandapower_upgrade.search.loop import Proposal, Search, Step
 from pandapower_upgrade.search.master import Linear
@@ -19,14 +19,18 @@ GAP, CORE_SIZE = 1e-3, 30
 NEAR_MISS = 1e-3
 REPLANS = 2  # guesses that plan every part anew; the later ones only mend
 TRIALS = 4
+SHORT = 30  # cuts with fewer columns tell a guess what the other alternatives cost
 
 
 class Linearised(Protocol):
     def broken(self, selected: Bools) -> dict[Hashable, float]:
         """The limits that the selection breaks, and by how much."""
 
-    def tangent(self, limit: Hashable, selected: Bools) -> Cut | None:
-        """A row that predicts the limit, or the level of a signal, well near the selection. It proves nothing."""
+    def tangents(self, limits: Iterable[Hashable], selected: Bools) -> dict[Hashable, Cut]:
+        """Rows that predict the limits, or the levels of signals, well near the selection. They prove nothing."""
+
+    def fixed(self, selected: Bools) -> Ints:
+        """The columns that change the grid too much for those rows."""
 
 
 class FollowTangents(Step):
@@ -34,6 +38,7 @@ class FollowTangents(Step):
         super().__init__(search)
         self.limits, self._guesses_left, self._replans_left = limits, self.tuning.guesses, REPLANS
         self._estimates: dict[tuple[Hashable, bytes], Cut] = {}
+        self._touching, self._is_stale = search.latest, False
         self._watched: dict[Hashable, None] = {}
         self._near_misses: set[tuple[Hashable, bytes]] = set()
         self._turns_at = Counter[float]()  # by the best plan's cost
@@ -44,15 +49,24 @@ class FollowTangents(Step):
         self._watched |= dict.fromkeys(broken)
         if max(broken.values(), default=0) < NEAR_MISS:
             self._near_misses.update((limit, at) for limit in broken)
+            self._estimates |= {(limit, at): row for limit, row in self.limits.tangents(broken, selected).items()}
         self._estimates = {key: row for key, row in self._estimates.items() if key in self._near_misses}
-        for limit in self._watched:
-            self._note(limit, selected)
-        for signal in list(self.master.signals):
-            self._note(signal, selected)
+        self._touching, self._is_stale = selected, True
 
-    def _note(self, limit: Hashable, selected: Bools) -> None:
-        if (row := self.limits.tangent(limit, selected)) is not None:
-            self._estimates[limit, selected.tobytes()] = row
+    def _rows(self) -> tuple[list[Cut], Bools]:
+        """The estimates, and the columns for which they are good."""
+        if self._is_stale:
+            self._refresh()
+        rows = list(self._estimates.values())
+        if not len(fixed := self.limits.fixed(self._touching)) and not self.choices.is_recourse.any():
+            return rows, self.choices.allowed
+        usable = self.choices.without(fixed)
+        return rows + [cut for cut in self.master.cuts.values() if not cut.weight and len(cut.columns) < SHORT], usable
+
+    def _refresh(self) -> None:
+        rows = self.limits.tangents([*self._watched, *self.master.signals], self._touching)
+        self._estimates |= {(limit, self._touching.tobytes()): row for limit, row in rows.items()}
+        self._is_stale = False
 
     def run(self) -> Proposal | None:
         if self._guesses_left:
@@ -67,16 +81,18 @@ class FollowTangents(Step):
         return None
 
     def _guess(self) -> Bools | None:
+        rows, usable = self._rows()
+        if not usable[self.choices.one]:
+            return None
         if self.master.parts is None:
-            excluded = [row._replace(upper=row.upper + 0.5) for row in self.master.exclusions.values()]
-            return follow(self.master, [*self._estimates.values(), *excluded], GAP, CORE_SIZE)
+            rows += [*self.master.exclusions.values(), Cut(lost := np.flatnonzero(~usable), np.ones(len(lost)), 0.0)]
+            return follow(self.master, [row._replace(upper=row.upper + CLEARLY) for row in rows], GAP, CORE_SIZE)
         self._replans_left -= 1
-        return self._by_parts(None if self._replans_left >= 0 else self.search.latest)
+        return self._by_parts(rows, usable, None if self._replans_left >= 0 else self.search.latest)
 
-    def _by_parts(self, start: Bools | None) -> Bools | None:
+    def _by_parts(self, rows: list[Cut], usable: Bools, start: Bools | None) -> Bools | None:
         """Of `start` it keeps the top, and the parts that meet the estimates."""
-        rows = [row._replace(upper=row.upper - CLEARLY) for row in self._estimates.values()]
-        parted, x = PartedProgramme(self.master, rows, {}), None
+        parted, x = PartedProgramme(self.master, rows, {}, usable), None
         if start is not None:
             x = np.pad(self.choices.vector(start)[parted.live], (0, len(parted.signals)))
             parted.programme.lower[parted.heavy(x) & (x > 0) & ~parted.is_recourse] = 1

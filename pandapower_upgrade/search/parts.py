@@ -46,12 +46,13 @@ def parts_of_columns(choices: Choices, columns: Ints, part_of_state: Ints) -> In
 class PartedProgramme:
     """The master under some rows and within some ranges. Its columns are those of the choices, then the signals."""
 
-    def __init__(self, master: Master, rows: Collection[Cut], ranges: Ranges) -> None:
+    def __init__(self, master: Master, rows: Collection[Cut], ranges: Ranges, allowed: Bools | None = None) -> None:
         assert master.parts is not None
-        self.choices, self.progress, usable = master.choices, master.progress, master.choices.allowed.copy()
+        self.choices, self.progress = master.choices, master.progress
+        usable = (allowed := self.choices.allowed if allowed is None else allowed).copy()
         usable[[key for key in ranges if isinstance(key, int)]] = True
         programme, live = master.programme(rows, usable)
-        programme.upper[: len(live)] = self.choices.allowed[live]
+        programme.upper[: len(live)] = allowed[live]
         self.keys: list[Hashable] = [*live.tolist(), *master.signals]
         for key, (low, high) in ranges.items():
             at = self.keys.index(key)

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.goals.investment import Investment
+from pandapower_upgrade.kernels.adjoint import OVERLOAD
 from pandapower_upgrade.proofs.radial import rows
-from pandapower_upgrade.proofs.radial.alternative import EARLIER, Alternative, Outcome
+from pandapower_upgrade.proofs.radial.alternative import EARLIER, NONE, Alternative, Outcome
 from pandapower_upgrade.proofs.radial.feeders import TOP, Feeders
 from pandapower_upgrade.proofs.radial.recourse import Recourse, Recourses
 from pandapower_upgrade.proofs.radial.rows import BY_BOX, BY_SIGNAL, SIGNAL, STRUCK, WHOLE, Origin, Signal
@@ -43,6 +44,8 @@ class RadialCuts(Step):
         self._penalty = np.zeros(0)
         self._origins: dict[Hashable, Origin] = {}  # by the row's key in the master
         self._failed: set[bytes] = set()
+        self._struck: set[tuple] = set()  # the views that have given their rows for the selection at hand
+        self._watched: set[Alternative] = set()
         self._broken: tuple[bytes, list[Broken]] | None = None
         for feeders in intact:
             columns = self.choices.columns(feeders.offered)[feeders.origin]
@@ -98,16 +101,41 @@ class RadialCuts(Step):
         return any(own and not any(alternative.admits(x) for alternative in own.alternatives) for own in recourses)
 
     def broken(self, selected: Bools) -> dict[Any, float]:
-        """Each limit that the selection breaks, and by how much."""
-        return {limit: outcome.excess[limit[1:3]] for limit, outcome in self._find_broken(selected)}
+        """Each limit that the selection breaks, and by how much. Of several alternatives, the mildest counts."""
+        found = {limit: outcome.excess[limit[1:3]] for limit, outcome in self._find_broken(selected)}
+        picked = self._picked(selected)
+        return {limit: excess for limit, excess in found.items() if limit.alternative in picked}
 
-    def tangent(self, limit: Any, selected: Bools) -> Cut | None:
-        x, own = self.choices.vector(selected), limit if isinstance(limit, Signal) else limit.where_it_holds()
-        if x[own.alternative.foreign].any():
-            return None
-        reach = SIGNAL if isinstance(limit, Signal) else self._reach(own.alternative)
-        origin = Origin(own.alternative, own.node, own.limit, limit.alternative.outcomes(x)[0].key, b"", reach)
-        return rows.row(self.master, origin, tangent=True)
+    def fixed(self, selected: Bools) -> Ints:
+        """The columns that would wire or switch the grid in another way, so that the tangents mislead."""
+        x, columns = self.choices.vector(selected), [NONE]
+        for alternative in self._picked(selected):
+            if alternative in self._watched:
+                states = np.frombuffer(alternative.rewirings(alternative.outcomes(x)[0].point.states, None), np.int64)
+                columns += [alternative.view.escapes, alternative.offered[alternative.feeders.origin[states]]]
+        return np.concatenate(columns)
+
+    def tangents(self, limits: Iterable[Any], selected: Bools) -> dict[Any, Cut]:
+        x, picked, keys, found = self.choices.vector(selected), self._picked(selected), {}, {}
+        for limit in (limit for limit in limits if limit.alternative in picked):
+            own = limit if isinstance(limit, Signal) else limit.where_it_holds()
+            if not x[own.alternative.foreign].any():
+                if limit.alternative not in keys:
+                    keys[limit.alternative] = limit.alternative.outcomes(x)[0].key
+                reach = SIGNAL if isinstance(limit, Signal) else self._reach(own.alternative)
+                origin = Origin(own.alternative, own.node, own.limit, keys[limit.alternative], b"", reach)
+                found[limit] = rows.row(self.master, origin, tangent=True)
+        self._watched = set(keys)
+        return {limit: row for limit, row in found.items() if row is not None}
+
+    def _picked(self, selected: Bools) -> list[Alternative]:
+        """For each case, the alternative that comes nearest to holding."""
+        x, picked = self.choices.vector(selected), []
+        for recourse in filter(None, (self.recourses.covering(case, x) for case in self.recourses.of)):
+            picks = self.choices.allowed[recourse.picks] if len(recourse.picks) else [True]
+            left = [own for own, pick in zip(recourse.alternatives, picks, strict=True) if pick and own.is_alive]
+            picked += [min(left, key=lambda own: own.outcomes(x)[0].excess.clip(0).sum())] if left[1:] else left
+        return picked
 
     def _reach(self, alternative: Alternative) -> int:
         return WHOLE if self.master.parts is None else BY_BOX if len(alternative.view.escapes) else BY_SIGNAL
@@ -189,6 +217,7 @@ class RadialCuts(Step):
         broken, x = self._find_broken(selected), self.choices.vector(selected)
         if self.choices.exhausted:
             return True
+        self._struck = set()
         strongest: dict[Alternative, dict[Hashable, tuple[float, Cut]]] = defaultdict(dict)
         for limit, outcome in broken:
             own = strongest[limit.alternative]
@@ -223,9 +252,14 @@ class RadialCuts(Step):
         if reach != BY_SIGNAL or is_top:
             attempts += [(exact, WHOLE), (alternative.rewirings(states, None), WHOLE)]
         for left_out, reach in dict.fromkeys(attempts):
-            nodes = rows.struck(alternative, alternative.without(left_out), states)
-            origins = [Origin(alternative, node, STRUCK, b"", left_out, WHOLE) for node in nodes]
-            for origin in [*origins, Origin(*limit[:3], outcome.key, left_out, reach)]:
+            nodes, origins = rows.struck(alternative, alternative.without(left_out), states), []
+            if (seen := (alternative, outcome.key, left_out)) not in self._struck:
+                self._struck.add(seen)
+                origins = [Origin(alternative, node, STRUCK, b"", left_out, WHOLE) for node in nodes]
+            excluded |= bool(nodes)
+            if limit.limit != OVERLOAD or limit.node not in nodes or left_out != exact:
+                origins.append(Origin(*limit[:3], outcome.key, left_out, reach))
+            for origin in origins:
                 cut = self.master.cuts.get(origin) if origin in self._origins else self._store(origin, origin)
                 if cut is not None and not cut.weight and cut.excludes(x):
                     excluded = True

@@ -12,7 +12,7 @@ from pandapower_upgrade.proofs.radial.alternative import Alternative, View
 from pandapower_upgrade.proofs.radial.feeders import TOP
 from pandapower_upgrade.proofs.radial.scope import thinned
 from pandapower_upgrade.search.master import Master
-from pandapower_upgrade.search.rows import NO_TERM, Cut, Term
+from pandapower_upgrade.search.rows import CLEARLY, NO_TERM, Cut, Term
 
 SIGNAL_UNIT = 1e-2  # of squared voltage
 STRUCK = -1  # in place of a limit: the boxes rule out some of the node's states
@@ -73,6 +73,8 @@ def row(master: Master, origin: Origin, tangent: bool = False) -> Cut | None:
         values[scope.piece == 0] += factor * signal.v_limit
     kept = scope.among(point.states) if tangent else None
     values = thinned(values, scope, alternative.shares[scope.states], kept, alternative.scopes.tuning)
+    if tangent and len(finite := values[np.isfinite(values)]):  # so that HiGHS's tolerances let nothing through
+        values[scope.piece == 0] += CLEARLY * min(np.ptp(finite), 1e-2)
     return Cut.over_states(values, scope, alternative.columns[scope.states], size, term, view.escapes)
 
 
