@@ -210,7 +210,7 @@ def _multipliers(tree: Tree, boxes: Boxes, point: Point, opened: Ints, target: i
 
 
 @inner
-def _least(c: Floats, box: Floats, v_near: float) -> float:
+def least_in_box(c: Floats, box: Floats, v_near: float) -> float:
     """A lower bound on c·w over the box."""
     linear = 0.0
     for k in range(4):
@@ -314,13 +314,13 @@ def cut(
             if tangent:
                 least = _dot(c, w[node]) if tree.draws[state] else c[0] * w[node, 0]
             else:
-                least = _least(c, box, w[node, 0])
+                least = least_in_box(c, box, w[node, 0])
             if node == target and limit == OVERLOAD:
                 for other in range(tree.end_start[state], tree.end_start[state + 1]):
                     room = _scaled_limit(tree, other, at if tangent else box, row)
                     for k in range(4):
                         row[k] += c[k]
-                    lifted = (_dot(row, w[node]) if tangent else _least(row, box, w[node, 0])) - room
+                    lifted = (_dot(row, w[node]) if tangent else least_in_box(row, box, w[node, 0])) - room
                     least = lifted if other == tree.end_start[state] else max(least, lifted)
             values[count - 1] = value + least
     return values, factor

@@ -53,14 +53,14 @@ def _span(factor: float, low: float, high: float) -> tuple[float, float]:
 
 
 @inner
-def _range(c0: float, c1: float, c2: float, c3: float, w: Floats) -> tuple[float, float]:
+def span_in_box(c0: float, c1: float, c2: float, c3: float, w: Floats) -> tuple[float, float]:
     a, b = _span(c0, w[0, 0], w[0, 1]), _span(c1, w[1, 0], w[1, 1])
     c, d = _span(c2, w[2, 0], w[2, 1]), _span(c3, w[3, 0], w[3, 1])
     return a[0] + b[0] + c[0] + d[0], a[1] + b[1] + c[1] + d[1]
 
 
 @inner
-def _narrow(box: Floats, row: int, low: float, high: float) -> bool:
+def narrow(box: Floats, row: int, low: float, high: float) -> bool:
     """Intersect, and say whether anything is left."""
     low, high = low - ROUNDING * (1 + abs(low)), high + ROUNDING * (1 + abs(high))
     if low > box[row, 0]:
@@ -115,7 +115,7 @@ def limit_row(tree: Tree, end: int, w: Floats, row: Floats) -> float:
     bound = tree.end_limit[end]
     if tree.end_by_power[end]:  # ℓ ≤ S²/v, and the chord of 1/v lies above it
         at = tree.end_voltage[end]
-        low, high = _range(at[0], at[1], at[2], at[3], w)
+        low, high = span_in_box(at[0], at[1], at[2], at[3], w)
         low = max(low, LEAST_V)
         high = max(high, low)
         for k in range(4):
@@ -143,17 +143,17 @@ def state_box(tree: Tree, boxes: Boxes, node: int, state: int, w: Floats, row: F
     m = tree.sent[state, 0]
     if m[3] > 0:
         above = boxes.node[tree.parent[state], 0, 1] / tree.stretch[state, 0]
-        _narrow(w, 3, 0.0, (np.sqrt(above) + np.sqrt(m[0] * w[0, 1])) ** 2 / m[3])
+        narrow(w, 3, 0.0, (np.sqrt(above) + np.sqrt(m[0] * w[0, 1])) ** 2 / m[3])
     for end in range(tree.end_start[state], tree.end_start[state + 1]):
-        room = limit_row(tree, end, w, row) - _range(row[0], row[1], row[2], 0.0, w)[0]
+        room = limit_row(tree, end, w, row) - span_in_box(row[0], row[1], row[2], 0.0, w)[0]
         if row[3] > 0:
-            _narrow(w, 3, 0.0, room / row[3])
+            narrow(w, 3, 0.0, room / row[3])
         elif room < -ROUNDING:
             return False
     if w[3, 0] > w[3, 1]:
         return False
     reach = np.sqrt(w[3, 1] * w[0, 1])
-    return _narrow(w, 1, -reach, reach) and _narrow(w, 2, -reach, reach)
+    return narrow(w, 1, -reach, reach) and narrow(w, 2, -reach, reach)
 
 
 @inner
@@ -197,7 +197,7 @@ def _backward(tree: Tree, boxes: Boxes, allowed: Bools, penalty: Floats, prices:
             for k in range(len(prices)):
                 total[node, side, k] += own
                 most = min(most, total[node, side, k] + prices[k] + maybe[node, side])
-            if not _narrow(box, 1 + part, -most if sign < 0 else -np.inf, np.inf if sign < 0 else most):
+            if not narrow(box, 1 + part, -most if sign < 0 else -np.inf, np.inf if sign < 0 else most):
                 return False
             for k in range(len(prices) if seen[node] == 0 else 0):  # else the flow is more than this total
                 total[node, side, k] = min(total[node, side, k], sign * box[1 + part, side % 2])
@@ -209,15 +209,15 @@ def _backward(tree: Tree, boxes: Boxes, allowed: Bools, penalty: Floats, prices:
             if not allowed[state]:
                 continue
             m, on = tree.sent[state], tree.draws[state]
-            low, high = _range(m[0, 0], m[0, 1], m[0, 2], m[0, 3], w)
+            low, high = span_in_box(m[0, 0], m[0, 1], m[0, 2], m[0, 3], w)
             lowest, highest = min(lowest, low * tree.stretch[state, 0]), max(highest, high * tree.stretch[state, 1])
-            added_p = _range(m[1, 0], m[1, 1] - 1, m[1, 2], m[1, 3], w)
-            added_q = _range(m[2, 0], m[2, 1], m[2, 2] - 1, m[2, 3], w)
+            added_p = span_in_box(m[1, 0], m[1, 1] - 1, m[1, 2], m[1, 3], w)
+            added_q = span_in_box(m[2, 0], m[2, 1], m[2, 2] - 1, m[2, 3], w)
             for side, added in enumerate((-added_p[0], added_p[1], -added_q[0], added_q[1])):
                 drawn[side] = max(drawn[side], added + (2 * (side % 2) - 1) * w[1 + side // 2, side % 2])
                 for k in range(len(prices)):
                     best[side, k] = max(best[side, k], on * (total[node, side, k] + added) - prices[k] * penalty[state])
-        if lowest > highest or not (over[node, 1] or _narrow(boxes.node[over[node, 0]], 0, lowest, highest)):
+        if lowest > highest or not (over[node, 1] or narrow(boxes.node[over[node, 0]], 0, lowest, highest)):
             return False
         for side in range(4):
             row[side] = np.inf
@@ -258,12 +258,12 @@ def _forward(tree: Tree, boxes: Boxes, allowed: Bools) -> bool:
             allowed[state] = allowed[state] and state_box(tree, boxes, node, state, w, row)
             if allowed[state]:
                 m, above, stretch = tree.sent[state, 0], boxes.node[tree.parent[state], 0], tree.stretch[state]
-                low, high = _range(0.0, m[1], m[2], m[3], w)
+                low, high = span_in_box(0.0, m[1], m[2], m[3], w)
                 low, high = (above[0] / stretch[1] - high) / m[0], (above[1] / stretch[0] - low) / m[0]
-                allowed[state] = _narrow(boxes.state_v, state, low, high)
+                allowed[state] = narrow(boxes.state_v, state, low, high)
             if allowed[state]:
                 lowest, highest = min(lowest, boxes.state_v[state, 0]), max(highest, boxes.state_v[state, 1])
-        if lowest > highest or not _narrow(boxes.node[node], 0, lowest, highest):
+        if lowest > highest or not narrow(boxes.node[node], 0, lowest, highest):
             return False
     return True
 

@@ -18,6 +18,7 @@ from pandapower_upgrade.proofs.enumeration import Enumerate, EnumerateWhereCutsM
 from pandapower_upgrade.proofs.loops.kirchhoff import StateLoops
 from pandapower_upgrade.proofs.master import ExcludeFailures, RoundLinearMaster, SolveMaster, Tighten
 from pandapower_upgrade.proofs.radial.cuts import RadialCuts
+from pandapower_upgrade.proofs.radial.labels.step import SweepLabels
 from pandapower_upgrade.proofs.radial.recourse import Recourses
 from pandapower_upgrade.proofs.supply import CheckSupply
 from pandapower_upgrade.search.loop import Search, Step
@@ -46,6 +47,7 @@ def _radial(search: Search, goal: Investment, cuts: RadialCuts) -> list[Step]:
         RoundLinearMaster(search),
         Tighten(search),
         FollowTangents(search, cuts),
+        SweepLabels(search, cuts.recourses),
         BoundByParts(search),
         SolveMaster(search, search.tuning.first_nodes),
     ]

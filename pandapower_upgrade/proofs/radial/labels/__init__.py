@@ -1,0 +1,1 @@
+"""Bounds by dynamic programming, for grids whose wiring is a choice. There the cuts alone are weak."""

@@ -1,0 +1,217 @@
+"""The tables of one tree, in the order in which they are made."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
+from functools import reduce
+
+import numpy as np
+
+from pandapower_upgrade.arrays import Bools, Floats
+from pandapower_upgrade.proofs.radial.alternative import Alternative
+from pandapower_upgrade.proofs.radial.feeders import LEAF
+from pandapower_upgrade.proofs.radial.labels.tables import (
+    NOTHING,
+    TO_HUB,
+    TO_NODE,
+    TO_SOURCE,
+    WIDTH,
+    Arrived,
+    Both,
+    Either,
+    Fed,
+    Sweep,
+    Table,
+    TooLarge,
+)
+
+MOST_BITS = 62
+USELESS = 0.03  # the weight of a change in a flow that helps only through the losses
+BY_RATING = 0.03  # of squared voltage: the weight of doubling a flow
+
+
+class Diagram:
+    """A node's table goes to its usual parent, its home. A split also leaves it there, as a demand on the hub.
+
+    Any other choice that shows in two places is a tag, on which labels must agree. Raises `TooLarge` if it cannot.
+    """
+
+    def __init__(self, alternative: Alternative, cost: Floats, option_of_edit: np.ndarray) -> None:
+        self.feeders = feeders = alternative.feeders
+        self.columns, offered, size = alternative.offered, feeders.offered, len(feeders.node)
+        usable = np.flatnonzero(np.bincount(feeders.origin, alternative.view.allowed))
+        first = feeders.origin.searchsorted(usable)
+        self._states: list[dict[int, list[int]]] = [defaultdict(list) for _ in range(size)]  # by parent
+        for state, parent in zip(usable.tolist(), feeders.tree.parent[first].tolist(), strict=True):
+            self._states[offered.piece[state]][parent].append(state)
+        self._is_stub = (feeders.node == LEAF) & ~np.isin(np.arange(size), feeders.changed_units[0])
+        self._is_link = self._links(set(usable[~feeders.tree.draws[first]].tolist()))
+        self.home = [self._end(next(iter(parents))) for parents in self._states]
+        self.hub = self._hubs()
+
+        self.options = [set(option_of_edit[list(edits)].tolist()) for edits in offered.edits]
+        self._pieces: dict[int, set[int]] = defaultdict(set)  # in which each option shows
+        for state in usable[~(self._is_stub | self._is_link)[offered.piece[usable]]].tolist():
+            for option in self.options[state]:
+                self._pieces[option].add(offered.piece[state])
+        self._cost, self._bit, self._uses = cost, dict[Hashable, int](), dict[int, set]()
+        self._seen: dict[Table, set[tuple[int, Hashable]]] = defaultdict(set)  # the uses of open bits within each
+        for option in [option for option, pieces in self._pieces.items() if len(pieces) > 1][: MOST_BITS // 2]:
+            self._new_bit(option, self._pieces[option])
+        self.tables: list[Table] = []
+        self.choices: list[Fed] = []
+        self.last = self._build()
+
+    def _links(self, dead: set[int]) -> Bools:
+        """The nodes that an option adds only to feed one other."""
+        children = Counter(parent for parents in self._states for parent in parents)
+        is_link = np.zeros(len(self._states), dtype=bool)
+        for node, parents in enumerate(self._states):
+            states = [state for own in parents.values() for state in own]
+            is_link[node] = children[node] == len(parents) == 1 and len(dead.intersection(states)) == len(states) - 1 > 0
+            if is_link[node]:
+                parents[next(iter(parents))] = [state for state in states if state not in dead]
+        return is_link
+
+    def _end(self, node: int) -> int:
+        return self._end(next(iter(self._states[node]))) if node >= 0 and self._is_link[node] else node
+
+    def _line(self, node: int) -> list[int]:
+        """The nodes above it."""
+        line = []
+        while (node := self.home[node]) >= 0:
+            line.append(node)
+        return line
+
+    def _hubs(self) -> list[int]:
+        """For each node, the nearest one above it that splits lead to, or -1."""
+        users, hubs, passed = defaultdict[int, list](list), set[int](), set[int]()
+        for node, parents in enumerate(self._states):
+            for end in {self._end(parent) for parent in parents} - {self.home[node]}:
+                if self.home[end] >= 0 and end in (line := self._line(node)):
+                    users[end].append(line[: line.index(end)])
+        for end in sorted(users, key=lambda end: -len(users[end])):
+            if end not in passed:
+                hubs.add(end)
+                passed.update(*users[end])
+        hub = [-1] * len(self.home)
+        for node, home in enumerate(self.home):
+            hub[node] = -1 if home < 0 else home if home in hubs else hub[home]
+        return hub
+
+    def _new_bit(self, name: Hashable, uses: set) -> int:
+        if len(self._bit) == MOST_BITS:
+            raise TooLarge
+        self._bit[name] = bit = 1 << len(self._bit)
+        self._uses[bit] = uses
+        return bit
+
+    def _add(self, table: Table, *uses: tuple[int, Hashable]) -> Table:
+        seen = set(uses).union(*(self._seen[own] for own in table.inputs))
+        if isinstance(table, Both):
+            count = Counter(bit for bit, _ in seen)
+            seen = {use for use in seen if count[use[0]] < len(self._uses[use[0]])}
+            table.open_bits = sum({bit for bit, _ in seen})
+        self._seen[table] = seen
+        self.tables.append(table)
+        return table
+
+    def _build(self) -> Table:
+        waiting: dict[int, list[Table]] = defaultdict(list)
+        hubs, has_splits = set(self.hub), set[int]()
+        for node in range(len(self.home) - 1, -1, -1):
+            if self._is_link[node]:
+                continue
+            own, home = waiting.pop(node, []), self.home[node]
+            if node in hubs or home < 0:
+                own = [self._add(Arrived(table, self._add(Table()), node, home < 0, 0)) for table in own]
+            below = self._joined(own, node)
+            if home < 0:
+                waiting[home].append(below)
+                continue
+            ends = {parent: self._end(parent) for parent in self._states[node]}
+            others = {end for end in ends.values() if end not in (home, self.hub[node]) and self.home[end] >= 0}
+            bits = {end: self._new_bit((node, end), {home, end}) for end in others}
+            ways: dict[int, list[Table]] = defaultdict(list)
+            for parent, end in ends.items():
+                if end in bits and node in has_splits and self.hub[node] != (end if end in hubs else self.hub[end]):
+                    raise TooLarge  # its splits would lead to another hub
+                way = TO_NODE if end == home or end in bits else TO_HUB if end == self.hub[node] else TO_SOURCE
+                tags = bits.get(end, 0), sum(bits.values()) - bits.get(end, 0)
+                ways[end if end in bits else home].append(self._through(below, node, parent, way, tags))
+            for end, tables in ways.items():
+                absent = [(bit, 0) for bit in bits.values()] if end == home else [(0, bits[end])]
+                tables += [self._add(Table([0] * len(absent), absent))] if absent else []
+                uses = [(bit, end) for other, bit in bits.items() if end in (home, other)]
+                waiting[end].append(self._add(Either(tables), *uses) if tables[1:] else tables[0])
+                if end not in hubs and (node in has_splits or self.hub[node] in ends.values()):
+                    has_splits.add(end)
+        return self._joined(waiting[-1], 0)
+
+    def _joined(self, tables: list[Table], node: int) -> Table:
+        return reduce(lambda one, two: self._add(Both(one, two, node, 0)), tables) if tables else self._add(Table())
+
+    def _through(self, table: Table, node: int, parent: int, way: int, tags: tuple[int, int]) -> Table:
+        """Through the corridor from this parent, and on through the links above it."""
+        states, offered = self._states[node][parent], self.feeders.offered
+        if self._is_stub[node] or self._is_link[node]:  # they follow from another node's state
+            ranges, choices = np.array([[states[0], states[-1] + 1]]), self._add(Table())
+        else:
+            tagged = {o: self._bit[o] for own in self._states[node].values() for k in own for o in self.options[k] if o in self._bit}
+            ayes = [sum(tagged.get(option, 0) for option in self.options[state]) for state in states]
+            cost = [sum(self._cost[o] / len(self._pieces[o]) for o in self.options[state]) for state in states]
+            choices = Table(cost, [(aye | tags[0], sum(tagged.values()) - aye | tags[1]) for aye in ayes])
+            ranges, choices = np.add.outer(states, [0, 1]), self._add(choices, *((bit, node) for bit in tagged.values()))
+        goes_on = self._is_link[parent]
+        self._add(fed := Fed(table, choices, ranges, node, parent, TO_NODE if goes_on else way, 0))
+        if not (self._is_stub[node] or self._is_link[node]) and offered.sites[node]:
+            self.choices.append(fed)
+        return self._through(fed, parent, next(iter(self._states[parent])), way, (0, 0)) if goes_on else fed
+
+    def sweep(self, alternatives: Sequence[Alternative], cutoff: float, width: int, most_arcs: int) -> float:
+        """Up and down. Gives the least cost of a plan, if that is at most the cutoff; else infinity."""
+        sweep = Sweep(alternatives, self._weights(alternatives), cutoff, width, most_arcs)
+        for table in self.tables:
+            table.up(sweep)
+        for table in self.tables:
+            table.forget()
+        self.last.rest[:], self.last.window[:] = 0, NOTHING[:4]
+        for table in reversed(self.tables):
+            table.down(sweep)
+        return float(self.last.cost.min(initial=np.inf))
+
+    def floors(self) -> Floats:
+        """For each offered state, the least cost of a plan that has it; 0 where that is not known."""
+        floors = np.zeros(len(self.columns))
+        for fed in self.choices:
+            floors[fed.offered[:, 0]] = fed.inputs[1].cost + fed.inputs[1].rest
+        return floors
+
+    def cheapest(self) -> list[int]:
+        """The options on the cheapest path."""
+        waiting, states, choices = [(self.last, int(self.last.cost.argmin()))], [], set(self.choices)
+        for table, label in waiting:  # the list grows as we go
+            waiting += (inputs := table.cheapest(label))
+            if isinstance(table, Fed) and table in choices:
+                states.append(table.offered[inputs[1][1], 0])
+        return sorted(set().union(*(self.options[state] for state in states)))
+
+    def _weights(self, alternatives: Sequence[Alternative]) -> Floats:
+        """They only steer the merging. A flow counts by the voltage that it causes upstream, and by its own size."""
+        weights, hub = np.ones((len(self.home), len(alternatives), WIDTH)), np.array(self.hub)
+        hub = np.where(np.isin(np.arange(len(hub)), hub), np.arange(len(hub)), hub)
+        for case, own in enumerate(alternatives):
+            (boxes, allowed, _), first = own.view, own.tree.start[:-1]
+            path = np.add.reduceat(np.abs(own.tree.sent[:, 0, 1:3]) * allowed[:, None], first)
+            path /= np.add.reduceat(1.0 * allowed, first).clip(1)[:, None]
+            for node, home in enumerate(self.home):
+                path[node] += path[home] * (home >= 0)
+            middle, most = boxes.node[:, 1:].mean(axis=2), np.abs(boxes.node[:, 1:]).max(axis=2)
+            sides = np.where((middle[:, :1] > 0) == [True, False], 1, USELESS)[:, None]
+            inwards = np.where((middle[:, :, None] > 0) == [True, False], 1, USELESS)
+            rating = inwards * (BY_RATING * most / (most**2).sum(axis=1, keepdims=True).clip(1e-12))[:, :, None]
+            to_hub = path - (hub >= 0)[:, None] * path[hub]
+            weights[:, case, 4:8] = (to_hub[:, :, None] * sides + rating).reshape(-1, 4)
+            weights[:, case, 8:] = (path[:, :, None] * sides + rating).reshape(-1, 4)[hub] * (hub >= 0)[:, None]
+        return weights
