@@ -29,7 +29,7 @@ class Linearised(Protocol):
     def tangents(self, limits: Iterable[Hashable], selected: Bools) -> dict[Hashable, Cut]:
         """Rows that predict the limits, or the levels of signals, well near the selection. They prove nothing."""
 
-    def fixed(self, selected: Bools) -> Ints:
+    def fixed(self, selected: Bools, taps: bool) -> Ints:
         """The columns that change the grid too much for those rows."""
 
 
@@ -38,7 +38,7 @@ class FollowTangents(Step):
         super().__init__(search)
         self.limits, self._guesses_left, self._replans_left = limits, self.tuning.guesses, REPLANS
         self._estimates: dict[tuple[Hashable, bytes], Cut] = {}
-        self._touching, self._is_stale = search.latest, False
+        self._touching, self._is_stale, self._held_taps = search.latest, False, False
         self._watched: dict[Hashable, None] = {}
         self._near_misses: set[tuple[Hashable, bytes]] = set()
         self._turns_at = Counter[float]()  # by the best plan's cost
@@ -58,7 +58,8 @@ class FollowTangents(Step):
         if self._is_stale:
             self._refresh()
         rows = list(self._estimates.values())
-        if not len(fixed := self.limits.fixed(self._touching)) and not self.choices.is_recourse.any():
+        holds_taps, self._held_taps = self.goal.best is None or not self._held_taps, not self._held_taps
+        if not len(fixed := self.limits.fixed(self._touching, holds_taps)) and not self.choices.is_recourse.any():
             return rows, self.choices.allowed
         usable = self.choices.without(fixed)
         return rows + [cut for cut in self.master.cuts.values() if not cut.weight and len(cut.columns) < SHORT], usable

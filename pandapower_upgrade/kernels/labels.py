@@ -71,10 +71,10 @@ def feed(tree: Tree, boxes: Boxes, allowed: Bools, node: int, states: Ints, belo
 
 
 @kernel
-def merge(features: Floats, group: Ints, tolerance: float, most: int) -> Ints:
+def merge(features: Floats, group: Ints, tolerance: Floats, most: int) -> Ints:
     """The label of each row; none if there would be more than `most`. Rows come by group, and the cheaper first.
 
-    A row joins the dearest label of its group whose first row it exceeds by no more than the tolerance in any feature.
+    A row joins the dearest label of its group whose first row it exceeds by no more than its tolerance in any feature.
     """
     label, founder, count, first = np.empty(len(group), dtype=np.int64), np.empty(most, dtype=np.int64), 0, 0
     for row in range(len(group)):
@@ -83,7 +83,7 @@ def merge(features: Floats, group: Ints, tolerance: float, most: int) -> Ints:
         found = count
         for other in range(count - 1, first - 1, -1):
             k = 0
-            while k < features.shape[1] and features[row, k] <= features[founder[other], k] + tolerance:
+            while k < features.shape[1] and features[row, k] <= features[founder[other], k] + tolerance[row]:
                 k += 1
             if k == features.shape[1]:
                 found = other

@@ -9,6 +9,7 @@ from pandapower_upgrade.search.goal import key
 from pandapower_upgrade.search.loop import Proposal, Search, Step
 from pandapower_upgrade.search.master import Relaxed
 
+FAR_BEHIND = 4  # a linear bound whose gap is so many times the proven one strikes out nothing
 STALLED = 1e-3  # cuts at the linear optimum are followed while they raise its bound by this share
 PROBE_ROUNDS, PROBES, PROBE_SHARE = 8, 6, 0.25  # sites count as dear from this share of the gap
 
@@ -58,6 +59,8 @@ class Tighten(Step):
             self.progress.report(lower=relaxed.bound)
             cutoff = self.progress.upper * (1 + 1e-9)
             if self.progress.closed or cutoff - relaxed.bound > 0.9 * self._room:
+                return
+            if cutoff - relaxed.bound > FAR_BEHIND * (cutoff - self.progress.lower):
                 return
             survivors: list[Floats] = []  # an LP with blocks is too slow to probe
             if not self.master.blocks and (relaxed := self._probe(relaxed, cutoff, survivors)) is None:

@@ -221,6 +221,7 @@ class PartedProgramme:
             interrupted=self.progress.poll,
             max_nodes=max_nodes,
             enough=enough,
+            light=True,
         )
 
 

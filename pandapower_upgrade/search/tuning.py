@@ -17,7 +17,7 @@ class Tuning:
     thin_from: int = 400  # nodes from which a radial cut is thinned
     trunk_nodes: int = 150  # that every thinned cut resolves
     thin_to: int = 120  # corridors that keep their own numbers in it
-    first_width: int = 200  # labels in a table of the dynamic programme
+    new_labels: int = 100  # that one sweep of the dynamic programme may add to a table
     most_arcs: int = 2_000_000  # into one such table
     quick_proof: float = 1e6  # selections × nodes: an enumeration this small beats building a relaxation
     enumeration_step: float = 1e5  # the same, for one turn where cuts miss; 0 rules enumeration out

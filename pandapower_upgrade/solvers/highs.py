@@ -18,6 +18,10 @@ _STOPPED = (Status.kTimeLimit, Status.kInterrupt, Status.kSolutionLimit, Status.
 SMALL = 0.1  # HiGHS prunes to 1e-6 in absolute terms, which is too coarse for an objective below this
 DROPPED = 1e-9  # HiGHS takes a coefficient up to this size for zero
 ROUNDING = 1e-14  # share of a sum's terms that is given up to floating-point error
+# A small tree is searched sooner than HiGHS's usual preparations pay.
+_LIGHT = {
+"mip_pscost_minreliable": 1, "mip_allow_cut_separation_at_nodes": False, "mip_allow_restart": False, "mip_detect_symmetry": False,
+}
 MAX_COST = 1e9  # how far costs may be scaled up
 
 
@@ -135,6 +139,7 @@ def solve_integer(
     start: Floats | None = None,
     max_nodes: int | None = None,
     enough: float = np.inf,
+    light: bool = False,
 ) -> IntegerSolutions:
     """The search also stops once its bound reaches `enough`. That bound is HiGHS's own: no duals confirm it."""
     if not integer.any():  # HiGHS would report a bound of 0
@@ -150,6 +155,8 @@ def solve_integer(
         # These heuristics cost more than they find on knapsack-like masters.
         for heuristic in ("feasibility_jump", "rins", "rens", "root_reduced_cost"):
             _set(solver, **{f"mip_heuristic_run_{heuristic}": False})
+        if light:
+            _set(solver, **_LIGHT)
         if max_nodes is not None:
             _set(solver, mip_max_nodes=max_nodes)
         if start is not None:

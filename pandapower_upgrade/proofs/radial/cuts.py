@@ -63,9 +63,11 @@ class RadialCuts(Step):
         """Split the master once that pays. A feeder's cuts then see the rest of the grid only through a signal."""
         if self.master.parts is not None:
             return
-        parts = {origin.alternative.feeders.part[origin.node] for origin in self._origins.values()} - {TOP}
+        trees = ((origin.alternative.feeders, origin.node) for origin in self._origins.values())
+        parts = {(own.offered.stage, own.part[node]) for own, node in trees if own.part[node] != TOP}
         size = len(self.intact[0].node)
-        if self.master.is_hard or size >= self.tuning.many_nodes or len(parts) >= self.tuning.many_parts:
+        is_hard = self.master.is_hard or any(len(feeders.movable) for feeders in self.intact)
+        if is_hard or size >= self.tuning.many_nodes or len(parts) >= self.tuning.many_parts:
             self._split()
             for key, origin in list(self._origins.items()):
                 self._origins[key] = origin._replace(reach=self._reach(origin.alternative))
@@ -106,13 +108,17 @@ class RadialCuts(Step):
         picked = self._picked(selected)
         return {limit: excess for limit, excess in found.items() if limit.alternative in picked}
 
-    def fixed(self, selected: Bools) -> Ints:
-        """The columns that would wire or switch the grid in another way, so that the tangents mislead."""
+    def fixed(self, selected: Bools, taps: bool) -> Ints:
+        """The columns that would wire or switch the grid in another way, or move its `taps`."""
         x, columns = self.choices.vector(selected), [NONE]
         for alternative in self._picked(selected):
             if alternative in self._watched:
-                states = np.frombuffer(alternative.rewirings(alternative.outcomes(x)[0].point.states, None), np.int64)
-                columns += [alternative.view.escapes, alternative.offered[alternative.feeders.origin[states]]]
+                feeders, states = alternative.feeders, alternative.outcomes(x)[0].point.states
+                others = np.frombuffer(alternative.rewirings(states, None), np.int64)
+                columns += [alternative.view.escapes, alternative.offered[feeders.origin[others]]]
+                if taps and alternative.view.allowed[states[feeders.held]].all():
+                    moved = (feeders.moves != feeders.moves[states[feeders.piece]]) & feeders.is_tapped[states[feeders.piece]]
+                    columns.append(alternative.columns[moved & alternative.view.allowed])
         return np.concatenate(columns)
 
     def tangents(self, limits: Iterable[Any], selected: Bools) -> dict[Any, Cut]:

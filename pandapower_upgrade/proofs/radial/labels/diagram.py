@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from functools import reduce
@@ -25,6 +26,7 @@ from pandapower_upgrade.proofs.radial.labels.tables import (
     Table,
     TooLarge,
 )
+from pandapower_upgrade.search.tuning import Tuning
 
 MOST_BITS = 62
 USELESS = 0.03  # the weight of a change in a flow that helps only through the losses
@@ -61,6 +63,8 @@ class Diagram:
             self._new_bit(option, self._pieces[option])
         self.tables: list[Table] = []
         self.choices: list[Fed] = []
+        self.feeds: list[Fed] = []
+        self._is_confined, self._paths = False, dict[int, Floats]()
         self.last = self._build()
 
     def _links(self, dead: set[int]) -> Bools:
@@ -167,19 +171,58 @@ class Diagram:
         self._add(fed := Fed(table, choices, ranges, node, parent, TO_NODE if goes_on else way, 0))
         if not (self._is_stub[node] or self._is_link[node]) and offered.sites[node]:
             self.choices.append(fed)
+        self.feeds.append(fed)
         return self._through(fed, parent, next(iter(self._states[parent])), way, (0, 0)) if goes_on else fed
 
-    def sweep(self, alternatives: Sequence[Alternative], cutoff: float, width: int, most_arcs: int) -> float:
+    def sweep(self, alternatives: Sequence[Alternative], bound: float, cutoff: float, tuning: Tuning) -> float:
         """Up and down. Gives the least cost of a plan, if that is at most the cutoff; else infinity."""
-        sweep = Sweep(alternatives, self._weights(alternatives), cutoff, width, most_arcs)
+        sweep = Sweep(alternatives, self._weights(alternatives), bound, cutoff, tuning.new_labels, tuning.most_arcs)
+        if self._is_confined:
+            self._down(sweep._replace(alternatives=alternatives[: self.last.ranges.shape[1]]))
         for table in self.tables:
             table.up(sweep)
+        self._down(sweep)
+        return float(self.last.cost.min(initial=np.inf))
+
+    def _down(self, sweep: Sweep) -> None:
         for table in self.tables:
             table.forget()
-        self.last.rest[:], self.last.window[:] = 0, NOTHING[:4]
+        self.last.rest[:], self.last.window[:], self._is_confined = 0, NOTHING[:4], False
         for table in reversed(self.tables):
             table.down(sweep)
-        return float(self.last.cost.min(initial=np.inf))
+
+    def copy(self) -> Diagram:
+        """Tables replace their arrays and never change them, so copies can share those."""
+        other, twin = copy.copy(self), {table: copy.copy(table) for table in self.tables}
+        for table in twin.values():
+            table.inputs = tuple(twin[own] for own in table.inputs)
+        other.tables, other.last = list(twin.values()), twin[self.last]
+        other.choices, other.feeds = ([twin[fed] for fed in own] for own in (self.choices, self.feeds))
+        return other
+
+    def halves(self, alternatives: Sequence[Alternative], worth: float) -> list[Diagram]:
+        """A hull may take the inverters' answer to one end of a busbar's range, and put the busbar at the other.
+
+        Split the range at which that can move a voltage most, if it is by more than `worth`.
+        """
+        most, found = worth, None
+        for fed in (fed for fed in self.feeds if self.feeders.is_top[fed.child]):
+            below, ranges = self.feeders.below[fed.child].indices, fed.inputs[0].window[:, :, :2].max(axis=0)
+            for case, own in enumerate(alternatives[: len(ranges)]):
+                boxes, reactance = own.view.boxes, self._paths[case][fed.child, 1]
+                low, high = boxes.node[below, 0].T[:, :, None]
+                at = (boxes.vm[1:] ** 2 > low) & (boxes.vm[:-1] ** 2 < high)
+                slope = (np.abs(np.diff(boxes.curve[below, 1, 0])) / np.diff(boxes.vm**2) * at).max(axis=1, initial=0)
+                if (error := reactance * slope.sum() * ranges[case].sum()) > most:
+                    most, found = error, (self.feeds.index(fed), case, (ranges[case, 1] - ranges[case, 0]) / 2)
+        if found is None:
+            return [self]
+        halves, (number, case, middle) = [self.copy(), self], found
+        for side, half in enumerate(halves):
+            fed, half._is_confined = half.feeds[number], True
+            fed.cell = np.vstack([fed.cell, np.tile(NOTHING[:2], (len(alternatives) - len(fed.cell), 1))])
+            fed.cell[case, side] = middle if side else -middle
+        return halves
 
     def floors(self) -> Floats:
         """For each offered state, the least cost of a plan that has it; 0 where that is not known."""
@@ -207,6 +250,7 @@ class Diagram:
             path /= np.add.reduceat(1.0 * allowed, first).clip(1)[:, None]
             for node, home in enumerate(self.home):
                 path[node] += path[home] * (home >= 0)
+            self._paths[case] = path
             middle, most = boxes.node[:, 1:].mean(axis=2), np.abs(boxes.node[:, 1:]).max(axis=2)
             sides = np.where((middle[:, :1] > 0) == [True, False], 1, USELESS)[:, None]
             inwards = np.where((middle[:, :, None] > 0) == [True, False], 1, USELESS)

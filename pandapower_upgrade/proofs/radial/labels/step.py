@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import heapq
+from itertools import count
+from typing import NamedTuple
+
 import numpy as np
 
+from pandapower_upgrade.arrays import Floats
 from pandapower_upgrade.proofs.radial.alternative import Alternative
 from pandapower_upgrade.proofs.radial.labels.diagram import Diagram
 from pandapower_upgrade.proofs.radial.labels.tables import Both, TooLarge
@@ -11,59 +16,92 @@ from pandapower_upgrade.proofs.radial.recourse import Recourses
 from pandapower_upgrade.search.loop import Proposal, Search, Step
 import os
 
+PATIENCE, HEADWAY = 3, 0.85  # if so many sweeps leave more of the gap, the other steps get turns
+WORTH_A_SPLIT = 0.1  # of squared voltage, for each share of the cost that the gap may be
+
+
+class Cell(NamedTuple):
+    """The plans of one stage whose busbar voltages lie within some ranges."""
+
+    bound: float
+    number: int
+    diagram: Diagram
+    floors: Floats
+
+
+class _Stage(NamedTuple):
+    cases: list[Alternative]
+    cells: list[Cell]  # a heap
+
+    @property
+    def bound(self) -> float:
+        return self.cells[0].bound if self.cells else np.inf
+
 
 class SweepLabels(Step):
     """Each stage has a diagram for its cases without an outage. It knows no constraints, so it relaxes the problem."""
 
     def __init__(self, search: Search, recourses: Recourses) -> None:
         super().__init__(search)
-        self.recourses, self._width, self._is_over = recourses, self.tuning.first_width, False
-        self._diagrams: dict[int, Diagram] = {}
-        self._cases: dict[int, list[Alternative]] = {}
-        self._bounds: dict[int, float] = {}
+        self.recourses, self._is_over = recourses, False
+        self._stages: dict[int, _Stage] = {}
+        self._numbers, self._best = count(), np.zeros(len(self.choices.options))
+        self._gaps: list[float] = []
+        self._rest, self._turns_to_rest = 1, 0
 
     def run(self) -> Proposal | None:
-        if self._is_over:
+        self._turns_to_rest -= 1
+        if self._is_over or self._turns_to_rest >= 0:
             return None
         try:
-            return self._sweep() if self._gather() else None
+            if not self._gather():
+                return None
+            for number, stage in self._stages.items():
+                if not self._sweep(number, stage):
+                    return Proposal([], self.progress.upper)
         except TooLarge:
             self._is_over = True
             return None
+        bound = sum(stage.bound for stage in self._stages.values()) * (1 - 1e-12)
+        self._gaps.append(min(self.progress.upper, 2 * bound) - bound)
+        patience = PATIENCE + 2 * max(len(stage.cells) - 1 for stage in self._stages.values())
+        if len(self._gaps) > patience and self._gaps[-1] > HEADWAY * self._gaps[-1 - patience]:
+            self._turns_to_rest = self._rest = 2 * self._rest
+        selected = self.choices.rounded(np.pad(self._best, (0, len(self.choices) - len(self._best)), constant_values=0.5))
+        return Proposal([selected] if self.goal.is_new(selected) else [], bound)
 
     def _gather(self) -> bool:
         options = self.recourses.study.options
         for (own, *others), *_ in self.recourses:
             if others or len(own.view.escapes) or self.recourses.study.contingency_of(own.case):
                 continue
-            if (stage := own.feeders.offered.stage or 0) not in self._diagrams:
-                if not own.view.allowed[own.feeders.movable].any() and not os.environ.get("DP"):
+            if (number := own.feeders.offered.stage or 0) not in self._stages:
+                if not own.is_nonlinear() and not os.environ.get("DP"):
                     continue
-                cost = self.choices.options.cost[stage * len(options) :]
-                self._diagrams[stage], self._cases[stage] = Diagram(own, cost, options.option_of_edit), []
-            first = self._diagrams[stage]
-            alike = np.array_equal(own.offered, first.columns) and np.array_equal(own.feeders.node, first.feeders.node)
-            if alike and own not in self._cases[stage]:
-                self._cases[stage].append(own)
-        return bool(self._diagrams)
+                diagram = Diagram(own, self.choices.options.cost[number * len(options) :], options.option_of_edit)
+                self._stages[number] = _Stage([own], [Cell(0.0, -1, diagram, np.zeros(len(own.offered)))])
+            first = (cases := self._stages[number].cases)[0]
+            alike = np.array_equal(own.offered, first.offered) and np.array_equal(own.feeders.node, first.feeders.node)
+            if alike and own not in cases:
+                cases.append(own)
+        return bool(self._stages)
 
-    def _sweep(self) -> Proposal:
-        x, count = np.zeros(len(self.choices)), len(self.recourses.study.options)
-        x[len(self.choices.options) :] = 0.5
-        for stage, diagram in self._diagrams.items():
-            self.progress.check_time(grace=False)
-            others = sum(bound for other, bound in self._bounds.items() if other != stage)
-            cutoff = self.progress.upper * (1 + 1e-9) - others
-            self._bounds[stage] = bound = diagram.sweep(self._cases[stage], cutoff, self._width, self.tuning.most_arcs)
-            if os.environ.get("V"):
-                T=[t for t in diagram.tables if isinstance(t,Both)]
-                print(f"   sweep {stage} W {self._width} bound {bound:,.0f} cut {cutoff:,.0f} work {sum(t.work for t in T)} labels {sum(len(t.cost) for t in T)} alive {sum((t.rest<np.inf).sum() for t in T)} maxalive {max((t.rest<np.inf).sum() for t in T)} tol {max(t._tolerance for t in T):.1e} cases {len(self._cases[stage])} cols {self.choices.allowed.sum()}")
-            if bound == np.inf:
-                return Proposal([], self.progress.upper)
-            x[stage * count + np.array(diagram.cheapest(), dtype=np.int64)] = 1
-            self.choices.forbid(diagram.columns[diagram.floors() > cutoff])
-        selected = self.choices.rounded(x)
-        for step in self.search.steps:
-            step.tighten(np.zeros(len(self.choices)), [])
-        self._width = int(self._width * 1.3)
-        return Proposal([selected], sum(self._bounds.values()) * (1 - 1e-12))
+    def _sweep(self, number: int, stage: _Stage) -> bool:
+        """The cell with the least bound. False if no plan of this stage can beat the best."""
+        self.progress.check_time(grace=False)
+        cutoff = self.progress.upper * (1 + 1e-9) - sum(own.bound for own in self._stages.values() if own is not stage)
+        before, _, diagram, _ = stage.cells[0]
+        bound = diagram.sweep(stage.cases, before, cutoff, self.tuning)
+        heapq.heappop(stage.cells)
+        if os.environ.get("V"):
+            T=[t for t in diagram.tables if isinstance(t,Both)]
+            print(f"   sweep {number} cells {len(stage.cells)} bound {bound:,.0f} cut {cutoff:,.0f} work {sum(t.work for t in T)} labels {sum(len(t.cost) for t in T)} alive {sum((t.rest<np.inf).sum() for t in T)} tol {max(t._tolerance for t in T):.1e} cases {len(stage.cases)} cols {self.choices.allowed.sum()}", [np.sqrt(abs(f.cell)).round(4).tolist() for f in diagram.feeds if len(f.cell)])
+        if bound < np.inf:
+            size, floors = len(self.recourses.study.options), diagram.floors()
+            self._best[number * size :][:size] = np.isin(np.arange(size), diagram.cheapest())
+            for half in diagram.halves(stage.cases, WORTH_A_SPLIT * max(self.progress.gap, 1e-3)):
+                heapq.heappush(stage.cells, Cell(max(bound, before), next(self._numbers), half, floors))
+        if stage.bound > cutoff or not stage.cells:
+            return False
+        self.choices.forbid(stage.cases[0].offered[np.min([cell.floors for cell in stage.cells], axis=0) > cutoff])
+        return True

@@ -23,7 +23,8 @@ from pandapower_upgrade.proofs.radial.alternative import Alternative
 V, HUB_V, VS, FLOW, TOTAL, WIDTH = slice(0, 2), slice(2, 4), slice(0, 4), slice(4, 8), slice(8, 12), 12
 NOTHING = np.array([0, 100.0, 0, 100, *[0] * 8])  # asks for nothing
 TO_NODE, TO_HUB, TO_SOURCE = range(3)  # what feeds a corridor
-FINEST, COARSER = 1e-7, 2.5  # tolerances of merging, in squared voltage
+FINEST, COARSER = 1e-6, 2.5  # tolerances of merging, in squared voltage
+NEAR = 0.01  # labels that cost this share more than the bound are merged more freely
 
 
 class TooLarge(Exception):
@@ -33,6 +34,7 @@ class TooLarge(Exception):
 class Sweep(NamedTuple):
     alternatives: Sequence[Alternative]  # one for each case
     weights: Floats  # nodes × cases × WIDTH: what a difference in each range is worth, in squared voltage
+    bound: float  # from the last sweep
     cutoff: float
     width: int  # labels in a table
     most_arcs: int
@@ -130,20 +132,21 @@ class Both(Table):
         left, right, old, cost, tags = (values[kept[fits]] for values in (left, right, old, cost, tags))
         ranges = ranges[fits].reshape(len(cost), cases * WIDTH)
         group = np.cumsum(np.diff(np.column_stack([old, tags]), axis=0, prepend=-1).any(axis=1))
-        label = self._merged(ranges, sweep.weights[self.node].ravel(), group, sweep.width)
+        slack = (cost + self.rest[old] - sweep.bound).clip(0) / (NEAR * sweep.bound) if sweep.bound else 0 * cost
+        label = self._merged(ranges, sweep.weights[self.node].ravel(), group, 1 + slack**2, sweep.width)
         founders = np.flatnonzero(np.diff(np.maximum.accumulate(label), prepend=-1))
         self.first = np.searchsorted(old[founders], np.arange(len(self.rest) + 1))
         self.cost, self.tags, self.arcs, hulls = cost[founders], tags[founders], np.array([left, right, label]), ranges[founders]
         labels.hulls(ranges, label, hulls)
         self.ranges = hulls.reshape(len(founders), cases, WIDTH)
 
-    def _merged(self, ranges: Floats, weights: Floats, group: Ints, width: int) -> Ints:
+    def _merged(self, ranges: Floats, weights: Floats, group: Ints, laxity: Floats, width: int) -> Ints:
         if len(group) < 2:
             return np.arange(len(group))
         spread, self._tolerance = np.ptp(ranges, axis=0) * weights, max(self._tolerance / COARSER**3, FINEST)
         telling = np.argsort(-spread)[: np.count_nonzero(spread > self._tolerance)]
-        features, most = np.ascontiguousarray(ranges[:, telling] * weights[telling]), max(width, int(1.3 * group[-1]))
-        while not len(label := labels.merge(features, group, self._tolerance, most)):
+        features, most = np.ascontiguousarray(ranges[:, telling] * weights[telling]), int(group[-1]) + width
+        while not len(label := labels.merge(features, group, self._tolerance * laxity, most)):
             self._tolerance *= COARSER
         return label
 
@@ -168,10 +171,12 @@ class Fed(Both):
     def __init__(self, below: Table, states: Table, offered: Ints, node: int, above: int, way: int, bits: int) -> None:
         super().__init__(below, states, above, bits)
         self.offered, self.child, self.way = offered, node, way  # each label of `states` is a range of offered states
+        self.cell = np.zeros((0, 2))  # for the first cases, the range to which the search confines the child's v
 
     def _ranges(self, sweep: Sweep, left: Ints, right: Ints, window: Floats) -> tuple[Floats, Floats]:
         ranges, inner = self.inputs[0].ranges[left], window.copy()
         ranges[:, :, HUB_V] = np.minimum(ranges[:, :, HUB_V], window[:, :, HUB_V])
+        ranges[:, : len(self.cell), V] = np.minimum(ranges[:, : len(self.cell), V], self.cell)
         if self.way == TO_HUB:
             above = ranges[:, :, HUB_V]
         else:
