@@ -68,8 +68,9 @@ class Alternative:
     def is_nonlinear(self) -> bool:
         """Whether the flows depend much on the plan: by its wiring, or by inverters that answer the voltage."""
         (boxes, allowed, _), feeders = self.view, self.feeders
-        wirings = np.unique([feeders.piece[allowed], feeders.wiring[allowed]], axis=1).shape[1]
-        return wirings > len(feeders.node) or bool(np.diff(boxes.curve).any())
+        movable = feeders.movable[allowed[feeders.movable]]
+        wirings = set(zip(feeders.piece[movable].tolist(), feeders.wiring[movable].tolist(), strict=True))
+        return len(wirings) > len(dict(wirings)) or bool(np.diff(boxes.curve).any())
 
     def narrow(self, penalty: Floats) -> None:
         """To the columns that are still allowed, and the plans whose penalties add up to at most 1."""

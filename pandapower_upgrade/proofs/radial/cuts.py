@@ -66,7 +66,7 @@ class RadialCuts(Step):
         trees = ((origin.alternative.feeders, origin.node) for origin in self._origins.values())
         parts = {(own.offered.stage, own.part[node]) for own, node in trees if own.part[node] != TOP}
         size = len(self.intact[0].node)
-        is_hard = self.master.is_hard or any(len(feeders.movable) for feeders in self.intact)
+        is_hard = self.master.is_hard or any(own.alternatives[0].is_nonlinear() for own in self.recourses)
         if is_hard or size >= self.tuning.many_nodes or len(parts) >= self.tuning.many_parts:
             self._split()
             for key, origin in list(self._origins.items()):

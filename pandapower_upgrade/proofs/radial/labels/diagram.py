@@ -95,6 +95,9 @@ class Diagram:
             for end in {self._end(parent) for parent in parents} - {self.home[node]}:
                 if self.home[end] >= 0 and end in (line := self._line(node)):
                     users[end].append(line[: line.index(end)])
+        for busbar, count in Counter(self.home).items():
+            if count > 2 and self.feeders.is_top[busbar] and min(busbar, self.home[busbar]) >= 0:
+                users[busbar] += []
         for end in sorted(users, key=lambda end: -len(users[end])):
             if end not in passed:
                 hubs.add(end)
@@ -231,6 +234,14 @@ class Diagram:
             floors[fed.offered[:, 0]] = fed.inputs[1].cost + fed.inputs[1].rest
         return floors
 
+    def voltages(self) -> Floats:
+        """cases × nodes × (-lower, upper): the v of the plans that are left."""
+        found = np.tile(NOTHING[:2], (self.last.ranges.shape[1], len(self.home), 1))
+        for fed in self.feeds:
+            if not self._is_link[fed.child]:
+                found[:, fed.child] = fed.inputs[0].window[:, :, :2].max(axis=0)
+        return found
+
     def cheapest(self) -> list[int]:
         """The options on the cheapest path."""
         waiting, states, choices = [(self.last, int(self.last.cost.argmin()))], [], set(self.choices)
@@ -257,5 +268,6 @@ class Diagram:
             rating = inwards * (BY_RATING * most / (most**2).sum(axis=1, keepdims=True).clip(1e-12))[:, :, None]
             to_hub = path - (hub >= 0)[:, None] * path[hub]
             weights[:, case, 4:8] = (to_hub[:, :, None] * sides + rating).reshape(-1, 4)
-            weights[:, case, 8:] = (path[:, :, None] * sides + rating).reshape(-1, 4)[hub] * (hub >= 0)[:, None]
+            sides = 1 if own.feeders.held.any() else sides  # at the edge of a band, either way may move a tap
+            weights[:, case, 8:12] = (path[:, :, None] * sides + rating).reshape(-1, 4)[hub] * (hub >= 0)[:, None]
         return weights

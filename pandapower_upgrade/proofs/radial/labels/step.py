@@ -16,17 +16,19 @@ from pandapower_upgrade.proofs.radial.recourse import Recourses
 from pandapower_upgrade.search.loop import Proposal, Search, Step
 import os
 
-PATIENCE, HEADWAY = 3, 0.85  # if so many sweeps leave more of the gap, the other steps get turns
+PATIENCE, HEADWAY = 2, 0.1  # after so many sweeps that close less of a cell's gap, the other steps get turns
 WORTH_A_SPLIT = 0.1  # of squared voltage, for each share of the cost that the gap may be
 
 
 class Cell(NamedTuple):
     """The plans of one stage whose busbar voltages lie within some ranges."""
 
+    stalls: int  # sweeps in a row that hardly raised the bound
     bound: float
     number: int
     diagram: Diagram
     floors: Floats
+    voltages: Floats
 
 
 class _Stage(NamedTuple):
@@ -35,7 +37,7 @@ class _Stage(NamedTuple):
 
     @property
     def bound(self) -> float:
-        return self.cells[0].bound if self.cells else np.inf
+        return min((cell.bound for cell in self.cells), default=np.inf)
 
 
 class SweepLabels(Step):
@@ -46,7 +48,6 @@ class SweepLabels(Step):
         self.recourses, self._is_over = recourses, False
         self._stages: dict[int, _Stage] = {}
         self._numbers, self._best = count(), np.zeros(len(self.choices.options))
-        self._gaps: list[float] = []
         self._rest, self._turns_to_rest = 1, 0
 
     def run(self) -> Proposal | None:
@@ -63,10 +64,10 @@ class SweepLabels(Step):
             self._is_over = True
             return None
         bound = sum(stage.bound for stage in self._stages.values()) * (1 - 1e-12)
-        self._gaps.append(min(self.progress.upper, 2 * bound) - bound)
-        patience = PATIENCE + 2 * max(len(stage.cells) - 1 for stage in self._stages.values())
-        if len(self._gaps) > patience and self._gaps[-1] > HEADWAY * self._gaps[-1 - patience]:
+        if min(stage.cells[0].stalls for stage in self._stages.values()) >= PATIENCE:
             self._turns_to_rest = self._rest = 2 * self._rest
+            for step in self.search.steps:
+                step.tighten(np.zeros(len(self.choices)), [])
         selected = self.choices.rounded(np.pad(self._best, (0, len(self.choices) - len(self._best)), constant_values=0.5))
         return Proposal([selected] if self.goal.is_new(selected) else [], bound)
 
@@ -79,7 +80,7 @@ class SweepLabels(Step):
                 if not own.is_nonlinear() and not os.environ.get("DP"):
                     continue
                 diagram = Diagram(own, self.choices.options.cost[number * len(options) :], options.option_of_edit)
-                self._stages[number] = _Stage([own], [Cell(0.0, -1, diagram, np.zeros(len(own.offered)))])
+                self._stages[number] = _Stage([own], [Cell(0, 0.0, -1, diagram, np.zeros(0), np.zeros(0))])
             first = (cases := self._stages[number].cases)[0]
             alike = np.array_equal(own.offered, first.offered) and np.array_equal(own.feeders.node, first.feeders.node)
             if alike and own not in cases:
@@ -90,7 +91,7 @@ class SweepLabels(Step):
         """The cell with the least bound. False if no plan of this stage can beat the best."""
         self.progress.check_time(grace=False)
         cutoff = self.progress.upper * (1 + 1e-9) - sum(own.bound for own in self._stages.values() if own is not stage)
-        before, _, diagram, _ = stage.cells[0]
+        stalls, before, _, diagram, *_ = stage.cells[0]
         bound = diagram.sweep(stage.cases, before, cutoff, self.tuning)
         heapq.heappop(stage.cells)
         if os.environ.get("V"):
@@ -99,9 +100,15 @@ class SweepLabels(Step):
         if bound < np.inf:
             size, floors = len(self.recourses.study.options), diagram.floors()
             self._best[number * size :][:size] = np.isin(np.arange(size), diagram.cheapest())
+            stalls = 0 if bound - before > HEADWAY * (min(cutoff, 1.2 * bound) - before) else stalls + 1
+            voltages = diagram.voltages()
             for half in diagram.halves(stage.cases, WORTH_A_SPLIT * max(self.progress.gap, 1e-3)):
-                heapq.heappush(stage.cells, Cell(max(bound, before), next(self._numbers), half, floors))
-        if stage.bound > cutoff or not stage.cells:
+                heapq.heappush(stage.cells, Cell(stalls, max(bound, before), next(self._numbers), half, floors, voltages))
+        stage.cells[:] = sorted(cell for cell in stage.cells if cell.bound <= cutoff)
+        if not stage.cells:
             return False
         self.choices.forbid(stage.cases[0].offered[np.min([cell.floors for cell in stage.cells], axis=0) > cutoff])
+        for own, *ranges in zip(stage.cases, *(cell.voltages for cell in stage.cells), strict=False):
+            box, (low, high) = own.view.boxes.node[:, 0], np.max(ranges, axis=0).T
+            box[:, 0], box[:, 1] = np.maximum(box[:, 0], -low), np.minimum(box[:, 1], high)
         return True
