@@ -42,6 +42,7 @@ class Progress:
         self.gap, self.lower, self.upper = float(gap), -math.inf, math.inf
         self.rounds, self._interrupted_s = 0, math.inf
         self.doubt = math.inf  # something at this cost was passed over without proof, so no higher bound is printed
+        self._ceiling = math.inf
         self._began, self._limit_s = working_time_s(), time_limit_s or math.inf
         self._rows: list[tuple[float, int, float, float]] = []
         self._shown_at: float | None = None
@@ -71,13 +72,19 @@ class Progress:
     def report(self, lower: float = -math.inf, upper: float = math.inf) -> None:
         """Take in a proven bound, or the cost of a solution."""
         upper = min(upper, self.upper)
-        lower = min(max(lower, self.lower), upper)
+        lower = min(max(min(lower, self._ceiling), self.lower), upper)
         if math.isfinite(upper) and relative_gap(lower, upper) <= ROUNDING:
             lower = upper
         if (lower, upper) != (self.lower, self.upper):
             self.lower, self.upper = lower, upper
             self._rows.append((self.elapsed_s, self.rounds, lower, upper))
         self._print()
+
+    def settle(self) -> float:
+        """The cost from which a solution would not matter, given the gap. Whatever costs more may now be ruled out,
+        since no higher bound will be taken in."""
+        self._ceiling = self.upper * (1 - self.gap + ROUNDING / 2) if self.gap else self.upper * (1 + ROUNDING)
+        return self._ceiling
 
     def retract(self, lower: float) -> None:
         """Lower the bound to this, if it is higher: something at this cost was passed over without proof."""
@@ -88,6 +95,7 @@ class Progress:
     def restart(self) -> None:
         """Forget the bounds, but not the clock."""
         self.lower, self.upper, self.doubt, self._rows = -math.inf, math.inf, math.inf, []
+        self._ceiling = math.inf
 
     def history(self) -> pd.DataFrame:
         frame = pd.DataFrame(self._rows, columns=["time_s", "round", "lower_bound", "cost"])

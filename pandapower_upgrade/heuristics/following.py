@@ -20,9 +20,10 @@ def follow(
     core_size: int,
     blocks: Collection[Block] = (),
     usable: Bools | None = None,
+    margin: float = CLEARLY,
 ) -> Bools | None:
     """A selection that is likely to work: the best under the estimates, among the columns that the LP favours most."""
-    rows = [row._replace(upper=row.upper - CLEARLY) for row in estimates]
+    rows = [row._replace(upper=row.upper - margin) for row in estimates]
     usable = master.choices.allowed if usable is None else usable
     relaxed = master.solve_linear(*master.programme(rows, usable, blocks)) if usable[master.choices.one] else None
     if relaxed is None or relaxed.bound == np.inf:

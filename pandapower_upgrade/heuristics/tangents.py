@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Protocol
 
 import numpy as np
@@ -13,7 +13,7 @@ from pandapower_upgrade.heuristics.following import follow
 from pandapower_upgrade.search.loop import Proposal, Search, Step
 from pandapower_upgrade.search.master import Linear
 from pandapower_upgrade.search.parts import PartedProgramme
-from pandapower_upgrade.search.rows import CLEARLY, Cut
+from pandapower_upgrade.search.rows import Cut
 
 GAP, CORE_SIZE = 1e-3, 30
 NEAR_MISS = 1e-3
@@ -23,57 +23,40 @@ SHORT = 30  # cuts with fewer columns tell a guess what the other alternatives c
 
 
 class Linearised(Protocol):
-    def broken(self, selected: Bools) -> dict[Hashable, float]:
-        """The limits that the selection breaks, and by how much."""
+    """The grid near one selection."""
 
-    def tangents(self, limits: Iterable[Hashable], selected: Bools) -> dict[Hashable, Cut]:
-        """Rows that predict the limits, or the levels of signals, well near the selection. They prove nothing."""
+    broken: dict[Hashable, float]  # the limits that it breaks, and by how much
 
-    def fixed(self, selected: Bools, taps: bool) -> Ints:
+    def tangents(self, limits: Iterable[Hashable]) -> dict[Hashable, Cut]:
+        """Rows that predict the limits, or the levels of signals. They prove nothing."""
+
+    def misleading(self, limits: Iterable[Hashable]) -> Ints:
         """The columns that change the grid too much for those rows."""
 
 
 class FollowTangents(Step):
-    def __init__(self, search: Search, limits: Linearised) -> None:
+    def __init__(self, search: Search, touch: Callable[[Bools, bool], Linearised]) -> None:
+        """`touch` takes a selection, and whether to count on the taps where they would help most."""
         super().__init__(search)
-        self.limits, self._guesses_left, self._replans_left = limits, self.tuning.guesses, REPLANS
-        self._estimates: dict[tuple[Hashable, bytes], Cut] = {}
-        self._touching, self._is_stale, self._held_taps = search.latest, False, False
+        self.touch, self._guesses_left, self._replans_left = touch, self.tuning.guesses, REPLANS
+        self._near_misses: dict[tuple[Hashable, bytes], Cut] = {}
         self._watched: dict[Hashable, None] = {}
-        self._near_misses: set[tuple[Hashable, bytes]] = set()
         self._turns_at = Counter[float]()  # by the best plan's cost
+        self._hopeful, self._near = False, touch(search.latest, False)
 
     def learn(self, selected: Bools, works: bool) -> None:
         """A tangent misleads far from where it touches. So those of near misses stay, and the others move along."""
-        broken, at = self.limits.broken(selected), selected.tobytes()
-        self._watched |= dict.fromkeys(broken)
-        if max(broken.values(), default=0) < NEAR_MISS:
-            self._near_misses.update((limit, at) for limit in broken)
-            self._estimates |= {(limit, at): row for limit, row in self.limits.tangents(broken, selected).items()}
-        self._estimates = {key: row for key, row in self._estimates.items() if key in self._near_misses}
-        self._touching, self._is_stale = selected, True
-
-    def _rows(self) -> tuple[list[Cut], Bools]:
-        """The estimates, and the columns for which they are good."""
-        if self._is_stale:
-            self._refresh()
-        rows = list(self._estimates.values())
-        holds_taps, self._held_taps = self.goal.best is None or not self._held_taps, not self._held_taps
-        if not len(fixed := self.limits.fixed(self._touching, holds_taps)) and not self.choices.is_recourse.any():
-            return rows, self.choices.allowed
-        usable = self.choices.without(fixed)
-        return rows + [cut for cut in self.master.cuts.values() if not cut.weight and len(cut.columns) < SHORT], usable
-
-    def _refresh(self) -> None:
-        rows = self.limits.tangents([*self._watched, *self.master.signals], self._touching)
-        self._estimates |= {(limit, self._touching.tobytes()): row for limit, row in rows.items()}
-        self._is_stale = False
+        self._near = near = self.touch(selected, self._hopeful)
+        self._watched |= dict.fromkeys(near.broken)
+        if max(near.broken.values(), default=0) < NEAR_MISS:
+            self._near_misses |= {(limit, selected.tobytes()): row for limit, row in near.tangents(near.broken).items()}
 
     def run(self) -> Proposal | None:
         if self._guesses_left:
             self._guesses_left -= 1
             if (guess := self._guess()) is not None and self.goal.is_new(guess):
                 return Proposal([guess])
+        self._hopeful = self.goal.best is not None and self._turns_at[self.progress.upper].bit_length() % 2 == 0
         self._guesses_left = self.tuning.guesses // 2
         if self.master.parts is not None:  # a guess takes as long as a bound, so they grow rarer while they fail
             self._turns_at[self.progress.upper] += 1
@@ -82,12 +65,14 @@ class FollowTangents(Step):
         return None
 
     def _guess(self) -> Bools | None:
-        rows, usable = self._rows()
+        rows = [*self._near_misses.values(), *self._near.tangents([*self._watched, *self.master.signals]).values()]
+        usable = self.choices.without(self._near.misleading(self._watched))
         if not usable[self.choices.one]:
             return None
+        if self.choices.is_recourse.any():
+            rows += [cut for cut in self.master.cuts.values() if not cut.weight and len(cut.columns) < SHORT]
         if self.master.parts is None:
-            rows += [*self.master.exclusions.values(), Cut(lost := np.flatnonzero(~usable), np.ones(len(lost)), 0.0)]
-            return follow(self.master, [row._replace(upper=row.upper + CLEARLY) for row in rows], GAP, CORE_SIZE)
+            return follow(self.master, [*rows, *self.master.exclusions.values()], GAP, CORE_SIZE, usable=usable, margin=0)
         self._replans_left -= 1
         return self._by_parts(rows, usable, None if self._replans_left >= 0 else self.search.latest)
 

@@ -46,7 +46,7 @@ def _radial(search: Search, goal: Investment, cuts: RadialCuts) -> list[Step]:
         TakeSuggestions(search, goal.policy),
         RoundLinearMaster(search),
         Tighten(search),
-        FollowTangents(search, cuts),
+        FollowTangents(search, cuts.touch),
         SweepLabels(search, cuts.recourses),
         BoundByParts(search),
         SolveMaster(search, search.tuning.first_nodes),

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -12,25 +11,14 @@ from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.goals.investment import Investment
 from pandapower_upgrade.kernels.adjoint import OVERLOAD
 from pandapower_upgrade.proofs.radial import rows
-from pandapower_upgrade.proofs.radial.alternative import EARLIER, NONE, Alternative, Outcome
+from pandapower_upgrade.proofs.radial.alternative import Alternative, Outcome
 from pandapower_upgrade.proofs.radial.feeders import TOP, Feeders
 from pandapower_upgrade.proofs.radial.recourse import Recourse, Recourses
-from pandapower_upgrade.proofs.radial.rows import BY_BOX, BY_SIGNAL, SIGNAL, STRUCK, WHOLE, Origin, Signal
+from pandapower_upgrade.proofs.radial.rows import BY_SIGNAL, SIGNAL, STRUCK, WHOLE, Limit, Origin, Signal
+from pandapower_upgrade.proofs.radial.touching import Touch
 from pandapower_upgrade.search.loop import Search, Step
 from pandapower_upgrade.search.parts import parts_of_columns
 from pandapower_upgrade.search.rows import Cut
-
-
-class Limit(NamedTuple):
-    alternative: Alternative
-    node: int
-    limit: int
-    kind: str = "limit"  # so that it differs from a `Signal`
-
-    def where_it_holds(self) -> Limit:
-        earlier = self.alternative.earlier
-        return Limit(earlier, self.node, self.limit - EARLIER) if earlier and self.limit >= EARLIER else self
-
 
 Broken = tuple[Limit, Outcome]
 
@@ -45,7 +33,6 @@ class RadialCuts(Step):
         self._origins: dict[Hashable, Origin] = {}  # by the row's key in the master
         self._failed: set[bytes] = set()
         self._struck: set[tuple] = set()  # the views that have given their rows for the selection at hand
-        self._watched: set[Alternative] = set()
         self._broken: tuple[bytes, list[Broken]] | None = None
         for feeders in intact:
             columns = self.choices.columns(feeders.offered)[feeders.origin]
@@ -70,7 +57,7 @@ class RadialCuts(Step):
         if is_hard or size >= self.tuning.many_nodes or len(parts) >= self.tuning.many_parts:
             self._split()
             for key, origin in list(self._origins.items()):
-                self._origins[key] = origin._replace(reach=self._reach(origin.alternative))
+                self._origins[key] = origin._replace(reach=rows.reach(self.master, origin.alternative))
             self.tighten(self._penalty, [])
             if self.recourses.of and not self.choices.exhausted:
                 self.search.teach(self.search.latest, works=True)
@@ -102,49 +89,8 @@ class RadialCuts(Step):
         recourses = (self.recourses.covering(case, x) for case in self.recourses.of)
         return any(own and not any(alternative.admits(x) for alternative in own.alternatives) for own in recourses)
 
-    def broken(self, selected: Bools) -> dict[Any, float]:
-        """Each limit that the selection breaks, and by how much. Of several alternatives, the mildest counts."""
-        found = {limit: outcome.excess[limit[1:3]] for limit, outcome in self._find_broken(selected)}
-        picked = self._picked(selected)
-        return {limit: excess for limit, excess in found.items() if limit.alternative in picked}
-
-    def fixed(self, selected: Bools, taps: bool) -> Ints:
-        """The columns that would wire or switch the grid in another way, or move its `taps`."""
-        x, columns = self.choices.vector(selected), [NONE]
-        for alternative in self._picked(selected):
-            if alternative in self._watched:
-                feeders, states = alternative.feeders, alternative.outcomes(x)[0].point.states
-                others = np.frombuffer(alternative.rewirings(states, None), np.int64)
-                columns += [alternative.view.escapes, alternative.offered[feeders.origin[others]]]
-                if taps and alternative.view.allowed[states[feeders.held]].all():
-                    moved = (feeders.moves != feeders.moves[states[feeders.piece]]) & feeders.is_tapped[states[feeders.piece]]
-                    columns.append(alternative.columns[moved & alternative.view.allowed])
-        return np.concatenate(columns)
-
-    def tangents(self, limits: Iterable[Any], selected: Bools) -> dict[Any, Cut]:
-        x, picked, keys, found = self.choices.vector(selected), self._picked(selected), {}, {}
-        for limit in (limit for limit in limits if limit.alternative in picked):
-            own = limit if isinstance(limit, Signal) else limit.where_it_holds()
-            if not x[own.alternative.foreign].any():
-                if limit.alternative not in keys:
-                    keys[limit.alternative] = limit.alternative.outcomes(x)[0].key
-                reach = SIGNAL if isinstance(limit, Signal) else self._reach(own.alternative)
-                origin = Origin(own.alternative, own.node, own.limit, keys[limit.alternative], b"", reach)
-                found[limit] = rows.row(self.master, origin, tangent=True)
-        self._watched = set(keys)
-        return {limit: row for limit, row in found.items() if row is not None}
-
-    def _picked(self, selected: Bools) -> list[Alternative]:
-        """For each case, the alternative that comes nearest to holding."""
-        x, picked = self.choices.vector(selected), []
-        for recourse in filter(None, (self.recourses.covering(case, x) for case in self.recourses.of)):
-            picks = self.choices.allowed[recourse.picks] if len(recourse.picks) else [True]
-            left = [own for own, pick in zip(recourse.alternatives, picks, strict=True) if pick and own.is_alive]
-            picked += [min(left, key=lambda own: own.outcomes(x)[0].excess.clip(0).sum())] if left[1:] else left
-        return picked
-
-    def _reach(self, alternative: Alternative) -> int:
-        return WHOLE if self.master.parts is None else BY_BOX if len(alternative.view.escapes) else BY_SIGNAL
+    def touch(self, selected: Bools, hopeful: bool) -> Touch:
+        return Touch(self.master, self.recourses, selected, hopeful)
 
     def _split(self) -> None:
         feeders = self.intact[0]
@@ -246,7 +192,7 @@ class RadialCuts(Step):
 
     def _cut_off(self, limit: Limit, outcome: Outcome, x: Floats) -> Iterator[tuple[float, Cut]]:
         """Add rows that hold for ever fewer plans, until one excludes the point. Gives those, with their depth."""
-        alternative, states, reach = limit.alternative, outcome.point.states, self._reach(limit.alternative)
+        alternative, states, reach = limit.alternative, outcome.point.states, rows.reach(self.master, limit.alternative)
         is_top = alternative.feeders.is_top[limit.node]
         if not len(alternative.feeders.movable) and not len(alternative.view.escapes):
             if (origin := Origin(*limit[:3], outcome.key, b"", reach)) not in self._origins:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pandapower_upgrade.arrays import Ints
 from pandapower_upgrade.kernels import adjoint
-from pandapower_upgrade.proofs.radial.alternative import Alternative, View
+from pandapower_upgrade.proofs.radial.alternative import EARLIER, Alternative, View
 from pandapower_upgrade.proofs.radial.feeders import TOP
 from pandapower_upgrade.proofs.radial.scope import thinned
 from pandapower_upgrade.search.master import Master
@@ -32,6 +32,17 @@ class Origin(NamedTuple):
     reach: int
 
 
+class Limit(NamedTuple):
+    alternative: Alternative
+    node: int
+    limit: int
+    kind: str = "limit"  # so that it differs from a `Signal`
+
+    def where_it_holds(self) -> Limit:
+        earlier = self.alternative.earlier
+        return Limit(earlier, self.node, self.limit - EARLIER) if earlier and self.limit >= EARLIER else self
+
+
 class Signal(NamedTuple):
     """By how much a junction's squared voltage passes one of its limits. The feeders below it see nothing else."""
 
@@ -44,6 +55,11 @@ class Signal(NamedTuple):
         tree = self.alternative.feeders.tree
         limits = tree.v_limits[tree.start[self.node] : tree.start[self.node + 1], self.limit]
         return float(np.median(limits))
+
+
+def reach(master: Master, alternative: Alternative) -> int:
+    """The usual one of its cuts."""
+    return WHOLE if master.parts is None else BY_BOX if len(alternative.view.escapes) else BY_SIGNAL
 
 
 def row(master: Master, origin: Origin, tangent: bool = False) -> Cut | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+import os
 from itertools import count
 from typing import NamedTuple
 
@@ -14,7 +15,6 @@ from pandapower_upgrade.proofs.radial.labels.diagram import Diagram
 from pandapower_upgrade.proofs.radial.labels.tables import Both, TooLarge
 from pandapower_upgrade.proofs.radial.recourse import Recourses
 from pandapower_upgrade.search.loop import Proposal, Search, Step
-import os
 
 PATIENCE, HEADWAY = 2, 0.1  # after so many sweeps that close less of a cell's gap, the other steps get turns
 WORTH_A_SPLIT = 0.1  # of squared voltage, for each share of the cost that the gap may be
@@ -90,7 +90,7 @@ class SweepLabels(Step):
     def _sweep(self, number: int, stage: _Stage) -> bool:
         """The cell with the least bound. False if no plan of this stage can beat the best."""
         self.progress.check_time(grace=False)
-        cutoff = self.progress.upper * (1 + 1e-9) - sum(own.bound for own in self._stages.values() if own is not stage)
+        cutoff = self.progress.settle() - sum(own.bound for own in self._stages.values() if own is not stage)
         stalls, before, _, diagram, *_ = stage.cells[0]
         bound = diagram.sweep(stage.cases, before, cutoff, self.tuning)
         heapq.heappop(stage.cells)
