@@ -8,10 +8,11 @@ from pandapower_upgrade.arrays import Bools, Ints
 from pandapower_upgrade.goals.by_stage import ByStage
 from pandapower_upgrade.goals.on_grid import REFUTED, GridGoal
 from pandapower_upgrade.policies.policy import Policy
-from pandapower_upgrade.policies.verdict import CONVERGENCE, Verdict, describe
+from pandapower_upgrade.policies.verdict import CONVERGENCE, Verdict, Violations, describe
 from pandapower_upgrade.search.goal import key, selection
 
 FEW_CASES = 32  # up to here, a fast policy runs all for the price of some
+FEW_OUTAGES = 2_000
 LOOK_BACK = 20
 REMEMBERED = 4
 
@@ -34,12 +35,13 @@ class Investment(GridGoal):
         if (known := key(selected)) not in self._verdicts:
             count = len(self.study.variant_of)
             few = not len(self.active) or (self.policy.is_fast and len(self.study.variants) < 4 and count <= FEW_CASES)
+            few |= bool(self.policy.is_fast and self.study.resupply.cases.any() and count <= FEW_OUTAGES)
             verdict = self._judge(selected, None if few else self.active)
             if (verdict.ok or verdict.undecided) and len(verdict.scenarios) < count:
                 verdict = self._judge(selected)
             if not verdict.ok:
                 for own in self._by_stage(verdict):
-                    self._activate(own.violations.worst_by_limit().scenario)
+                    self._activate(self._telling(own.violations))
                 self.last_failure = selected, verdict
             self._verdicts = dict([*list(self._verdicts.items())[1 - REMEMBERED :], (known, verdict)])
         return self._verdicts[known]
@@ -119,6 +121,15 @@ class Investment(GridGoal):
     def _accept(self, plan: Bools) -> None:
         self._best_verdict = key(plan), self.judge(plan)
         self.best, self.best_cost = plan.copy(), self.investment(plan)
+
+    def _telling(self, violations: Violations) -> Ints:
+        """The worst case for each limit. Once the first measures stand, also that of each outage with resupply: a
+        second circuit is proof against one outage only, so mending the worst would just bring up its neighbour."""
+        cases, resupplied = violations.worst_by_limit().scenario, self.study.resupply.cases[violations.scenario]
+        if len(self.tried) < 2 or not resupplied.any():
+            return cases
+        ranked = violations.scenario[resupplied][np.argsort(-violations.severity[resupplied], kind="stable")]
+        return np.append(cases, ranked[np.unique(self.study.case_table.outage[ranked], return_index=True)[1]])
 
     def _activate(self, cases: Ints) -> None:
         new = np.setdiff1d(cases, self.active)

@@ -58,6 +58,8 @@ class Alternative:
         self.shares, self._prices = np.zeros(len(allowed)), np.zeros(1)
         self.earlier: Alternative | None = None  # the same grid before the last step of its taps
         self._has_restless = False
+        self.siblings: dict[int, Alternative] = {}  # the others of its case, by the columns that pick them
+        self.lost: set[int] = set()  # the columns of options that it rules out, if it has siblings
         self._views: dict[bytes, View] = {}
         self._outcomes: dict[bytes, Outcome] = {}
 
@@ -88,6 +90,8 @@ class Alternative:
             self.earlier.view.allowed[:] &= allowed
             self.earlier.narrow(penalty)
             allowed &= self.earlier.view.allowed | self._has_restless
+        if self.siblings:
+            self.lost = set(self.ruled_out().tolist())
 
     def _propagate(self, view: View, passes: int = PASSES) -> None:
         view.allowed[:] &= view.allowed.any() and propagate(self.tree, *view[:2], self.shares, self._prices, passes)
@@ -133,6 +137,11 @@ class Alternative:
         self._views = {}
         if self.earlier is not None:
             self.earlier.join(others)
+
+    def take_place(self, picks: Ints, alternatives: list[Alternative]) -> None:
+        self.siblings = {pick: other for pick, other in zip(picks.tolist(), alternatives, strict=False) if other is not self}
+        self.join(np.array(list(self.siblings), dtype=np.int64))
+        self.lost = set(self.ruled_out().tolist())
 
     def ruled_out(self) -> Ints:
         """The columns that no plan has that is run in this way."""

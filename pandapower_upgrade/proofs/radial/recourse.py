@@ -104,9 +104,9 @@ class Recourses:
         alive = [alternative for alternative in alternatives if alternative.is_alive] or alternatives[:1]
         picks = self.choices.add_recourse(np.array([self.choices.one]), np.array([len(alive)])) if alive[1:] else NONE
         joined = [picks]
-        for number, alternative in enumerate(alive):
+        for alternative in alive:
             alternative.list_taps()
-            alternative.join(np.delete(picks, number) if len(picks) else NONE)
+            alternative.take_place(picks, alive)
             part = alternative.feeders.part
             parts = np.setdiff1d(part[np.isin(alternative.feeders.node, dark)], TOP)
             joined.append(alternative.columns[np.isin(part[alternative.feeders.piece], parts)])

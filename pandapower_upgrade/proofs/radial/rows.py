@@ -67,8 +67,7 @@ def row(master: Master, origin: Origin, tangent: bool = False) -> Cut | None:
     alternative, node, limit, states, left_out, reach = origin
     feeders, view, size = alternative.feeders, alternative.without(left_out), len(master.choices)
     if limit == STRUCK or not (tangent or view.allowed.any()):
-        own = slice(*feeders.tree.start[node : node + 2])
-        return Cut.one_of(np.union1d(alternative.columns[own][view.allowed[own]], view.escapes))
+        return _one_of_the_rest(alternative, view, node)
     point, _, _, worst_end, _ = alternative.outcome(states)
     if limit == adjoint.OVERLOAD and worst_end[node] < 0:
         return None  # in this state the corridor has no rating
@@ -92,6 +91,17 @@ def row(master: Master, origin: Origin, tangent: bool = False) -> Cut | None:
     if tangent and len(finite := values[np.isfinite(values)]):  # so that HiGHS's tolerances let nothing through
         values[scope.piece == 0] += CLEARLY * min(np.ptp(finite), 1e-2)
     return Cut.over_states(values, scope, alternative.columns[scope.states], size, term, view.escapes)
+
+
+def _one_of_the_rest(alternative: Alternative, view: View, node: int) -> Cut:
+    """Picking another alternative is no way out if that rules out the same states."""
+    own = slice(*alternative.feeders.tree.start[node : node + 2])
+    columns, allowed = alternative.columns[own], view.allowed[own]
+    lost = set(columns[~allowed & alternative.choices.allowed[columns]].tolist()) - set(columns[allowed].tolist())
+    as_bad = [pick for pick, other in alternative.siblings.items() if lost <= other.lost]
+    if alternative.feeders.is_tapped[own].any() or not allowed.any():
+        as_bad = [pick for pick, other in alternative.siblings.items() if not other.is_alive]
+    return Cut.one_of(np.union1d(columns[allowed], np.setdiff1d(view.escapes, as_bad)))
 
 
 def _term(master: Master, signal: Signal, factor: float) -> Term:
