@@ -18,6 +18,7 @@ from pandapower_upgrade.search.master import Linear
 from pandapower_upgrade.search.parts import Known, PartedProgramme, Ranges
 
 PART_NODES, PART_GAP = 2_000, 0.15  # a part is solved to this share of the gap that is asked for
+WIDE_GAP = 0.05  # or of the gap that is left, up to this
 WORTH_A_BRANCH = 0.3  # the share of a node's gap that the width of a signal's range must be worth
 NARROW = 1e-4  # of a plan's cost
 MAX_BOOST = 6.0
@@ -77,7 +78,7 @@ class BoundByParts(Step):
         if worth.max(initial=0) > max(best - linear.bound, NARROW * best):
             self._halve(parted, worth)
             return None
-        gap = max(PART_GAP * self.progress.gap, 1e-6)
+        gap = max(PART_GAP * max(self.progress.gap, min(1 - node.bound / best, WIDE_GAP)), 1e-6)
         bound, x = parted.bound(parted.boosted(linear, node.boost), gap, PART_NODES, cutoff, self._known)
         self._open[0] = node = node._replace(bound=max(node.bound, bound), visits=node.visits + 1)
         left, slope = cutoff - node.bound, parted.overshoot(linear, x)

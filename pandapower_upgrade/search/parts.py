@@ -136,7 +136,7 @@ class PartedProgramme:
             own = np.flatnonzero((self.part == part) & usable)
             spent = float(programme.cost[own] @ linear.x[own])
             piece = self._piece(linear, rows, own, np.zeros(len(x)), spent - paid[rows].sum() - least[own].sum(), True)
-            if part not in known or not known[part][1].finished or not _same(known[part][0], piece):
+            if part not in known or not _is_solved(*known[part], gap) or not _same(known[part][0], piece):
                 known[part] = piece, self._solve(piece, len(own), gap, max_nodes, spent + enough - bound)
             found = known[part][1]
             bound += max(found.bound - spent, 0)
@@ -223,6 +223,11 @@ class PartedProgramme:
             enough=enough,
             light=True,
         )
+
+
+def _is_solved(piece: highs.Programme, found: highs.IntegerSolutions, gap: float) -> bool:
+    cost = piece.cost @ found.points[0] if found.points else np.nan
+    return found.finished and cost - found.bound <= gap * abs(cost) + 1e-6
 
 
 def _same(old: highs.Programme, new: highs.Programme) -> bool:

@@ -156,13 +156,13 @@ def solve_integer(
         for heuristic in ("feasibility_jump", "rins", "rens", "root_reduced_cost"):
             _set(solver, **{f"mip_heuristic_run_{heuristic}": False})
         if light:
-            _set(solver, **_LIGHT)
+            _set(solver, **_LIGHT, objective_bound=float(scale * enough))
         if max_nodes is not None:
             _set(solver, mip_max_nodes=max_nodes)
         if start is not None:
             solver.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         found = _branch(solver, interrupted, scale * enough)
-        return found._replace(bound=found.bound / scale)
+        return found._replace(bound=min(found.bound / scale, enough if light else np.inf))
 
     found = search(1.0, start)
     if not 0 < abs(found.bound) < SMALL:
@@ -184,7 +184,7 @@ def _branch(solver: highspy.Highs, interrupted: Callable[[], bool], enough: floa
         solver.clearSolver()
         _run(solver)
     status, info = solver.getModelStatus(), solver.getInfo()
-    if status == Status.kInfeasible:
+    if status in (Status.kInfeasible, Status.kObjectiveBound):
         return IntegerSolutions([], np.inf, finished=True)
     if status != Status.kOptimal and status not in _STOPPED:
         if interrupted():  # HiGHS turns an exception in the callback, such as a second Ctrl-C, into an error status
