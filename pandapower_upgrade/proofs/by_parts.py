@@ -31,6 +31,7 @@ class Region(NamedTuple):
     ranges: Ranges
     visits: int = 0
     boost: float = 1.0  # on the price of raising a signal
+    narrowed_at: float = np.inf  # the cutoff at which its signals' ranges were narrowed last
 
 
 class BoundByParts(Step):
@@ -72,8 +73,11 @@ class BoundByParts(Step):
         node, best = self._open[0], self.progress.upper / self.master.unit
         programme, signals = parted.programme, parted.signals
         prices = np.abs(linear.duals @ parted.weights.clip(0)) * (programme.upper > programme.lower)[signals]
-        for signal in signals[prices > 0].tolist() if cutoff < np.inf else []:
-            parted.narrow(signal, linear, cutoff)
+        if cutoff < node.narrowed_at:
+            for signal in signals[prices > 0].tolist():
+                parted.narrow(signal, linear, cutoff)
+            ranges = {parted.keys[own]: (programme.lower[own], programme.upper[own]) for own in signals.tolist()}
+            self._open[0] = node = node._replace(ranges=node.ranges | ranges, narrowed_at=cutoff if prices.any() else np.inf)
         worth = prices * (programme.upper - programme.lower)[signals]
         if worth.max(initial=0) > max(best - linear.bound, NARROW * best):
             self._halve(parted, worth)
@@ -99,9 +103,11 @@ class BoundByParts(Step):
     def _halve(self, parted: PartedProgramme, merit: Floats) -> None:
         signal, programme = parted.signals[merit.argmax()], parted.programme
         low, high = programme.lower[signal], programme.upper[signal]
-        self._branch(parted.keys[signal], (low, (low + high) / 2), ((low + high) / 2, high))
+        middle = (low + high) / 2
+        self._branch(parted.keys[signal], (low, middle), (middle, high))
 
     def _branch(self, key: Hashable, *ranges: tuple[float, float]) -> None:
         node = self._open.pop(0)
-        self._open += [Region(node.bound, next(self._numbers), node.ranges | {key: allowed}) for allowed in ranges]
+        at = np.inf if isinstance(key, int) else node.narrowed_at
+        self._open += [Region(node.bound, next(self._numbers), node.ranges | {key: own}, narrowed_at=at) for own in ranges]
         heapq.heapify(self._open)

@@ -53,6 +53,7 @@ class Master:
         self.blocks: dict[Hashable, Block] = {}
         self.exclusions: dict[bytes, Cut] = {}  # each cuts off one selection
         self.signals: dict[Hashable, tuple[float, float]] = {}  # their ranges
+        self.caps: dict[Hashable, Cut] = {}  # say how large a signal is at most; they only narrow its range
         self.parts: Ints | None = None  # of each column, once the master is split
         self.is_hard = False  # its tree has outgrown a limit on nodes
         cost = choices.options.cost

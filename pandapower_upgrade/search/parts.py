@@ -63,6 +63,7 @@ class PartedProgramme:
         )
         self.programme, self.live, self.part, self.one = programme, live, part, one
         self.is_recourse = np.pad(self.choices.is_recourse[live], (0, len(master.signals)))
+        self._master, self._usable, self._count = master, usable, len(rows)
         self.signals = signals = np.setdiff1d(np.flatnonzero(part == SHARED), one)
         own, count = np.flatnonzero(part != SHARED), part.max(initial=0) + 1
         member = sparse.csr_matrix((np.ones(len(own)), (own, part[own])), (len(part), count))
@@ -97,8 +98,11 @@ class PartedProgramme:
         """Shrink a signal's range to what the points that cost at most the cutoff allow."""
         old, usable = self.programme, (self.part == SHARED) | (linear.reduced <= cutoff - linear.bound)
         usable |= old.lower > 0
-        matrix = sparse.vstack([old.matrix, sparse.csr_matrix(old.cost)], format="csr")[:, usable]
-        rows = np.append(old.row_lower, -np.inf), np.append(old.row_upper, cutoff)
+        caps = [cut for cut in self._master.caps.values() if cut.signal == self.keys[signal]]
+        capped, start = self._master.programme(caps, self._usable)[0], len(old.row_upper) - self._count
+        matrix = sparse.vstack([old.matrix, capped.matrix[start:], sparse.csr_matrix(old.cost)], format="csr")[:, usable]
+        row_upper = np.concatenate([old.row_upper, capped.row_upper[start:], [cutoff]])
+        rows = np.pad(old.row_lower, (0, len(caps) + 1), constant_values=-np.inf), row_upper
         for sign, limits in ((1, old.lower), (-1, old.upper)):
             aim = sign * (np.arange(len(old.cost)) == signal)[usable].astype(float)
             programme = highs.Programme(aim, matrix, *rows, old.lower[usable], old.upper[usable])

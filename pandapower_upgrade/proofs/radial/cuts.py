@@ -14,7 +14,7 @@ from pandapower_upgrade.proofs.radial import rows
 from pandapower_upgrade.proofs.radial.alternative import Alternative, Outcome
 from pandapower_upgrade.proofs.radial.feeders import TOP, Feeders
 from pandapower_upgrade.proofs.radial.recourse import Recourse, Recourses
-from pandapower_upgrade.proofs.radial.rows import BY_SIGNAL, SIGNAL, STRUCK, WHOLE, Limit, Origin, Signal
+from pandapower_upgrade.proofs.radial.rows import BY_SIGNAL, CAP, SIGNAL, STRUCK, WHOLE, Limit, Origin, Signal
 from pandapower_upgrade.proofs.radial.touching import Touch
 from pandapower_upgrade.search.loop import Search, Step
 from pandapower_upgrade.search.parts import parts_of_columns
@@ -186,6 +186,7 @@ class RadialCuts(Step):
             for point, key, *_ in alternative.outcomes(x):
                 top = point.states[alternative.feeders.is_top].tobytes()
                 self._store((signal, key if again else top), Origin(*signal, key, b"", SIGNAL))
+                self._store((signal, top, CAP), Origin(*signal, key, b"", CAP))
                 if again and (left_out := alternative.rewirings(point.states, None)):
                     self._store((signal, key, left_out), Origin(*signal, key, left_out, SIGNAL))
         return bool(broken)
@@ -228,8 +229,9 @@ class RadialCuts(Step):
 
     def _store(self, key: Hashable, origin: Origin) -> Cut | None:
         self._origins[key] = origin
+        kept = self.master.caps if origin.reach == CAP else self.master.cuts
         if (cut := rows.row(self.master, origin)) is None:
-            self.master.cuts.pop(key, None)
+            kept.pop(key, None)
         else:
-            self.master.cuts[key] = cut
+            kept[key] = cut
         return cut

@@ -16,7 +16,7 @@ from pandapower_upgrade.search.rows import CLEARLY, NO_TERM, Cut, Term
 
 SIGNAL_UNIT = 1e-2  # of squared voltage
 STRUCK = -1  # in place of a limit: the boxes rule out some of the node's states
-WHOLE, BY_SIGNAL, BY_BOX, SIGNAL = range(4)  # see `Origin.reach`
+WHOLE, BY_SIGNAL, BY_BOX, SIGNAL, CAP = range(5)  # see `Origin.reach`
 
 
 class Origin(NamedTuple):
@@ -28,7 +28,7 @@ class Origin(NamedTuple):
     states: bytes
     left_out: bytes  # the states that it says nothing about
     # It spans the WHOLE tree, or it ends at its feeder's head, and knows the voltage there BY_SIGNAL or BY_BOX.
-    # Or it says how large the node's SIGNAL is at least.
+    # Or it says how large the node's SIGNAL is at least, or puts a CAP on it.
     reach: int
 
 
@@ -74,14 +74,14 @@ def row(master: Master, origin: Origin, tangent: bool = False) -> Cut | None:
     scope, junction = alternative.scopes.of(node, reach != WHOLE), -1
     if reach == BY_SIGNAL and feeders.part[node] != TOP:
         junction = int(feeders.tree.parent[point.states[feeders.heads(point.states)[node]]])
-    v_limit = Signal(*origin[:3]).v_limit if reach == SIGNAL else np.nan
+    v_limit = Signal(*origin[:3]).v_limit if reach >= SIGNAL else np.nan
     allowed = (alternative.listed if tangent and len(view.escapes) else view.allowed) & master.choices.allowed[
         alternative.columns
     ]
     arrays = alternative.tree, view.boxes, allowed, point, scope.nodes, scope.opened
-    values, factor = adjoint.cut(*arrays, junction, node, limit, worst_end[node], v_limit, tangent)
+    values, factor = adjoint.cut(*arrays, junction, node, 1 - limit if reach == CAP else limit, worst_end[node], v_limit, tangent)
     values[~alternative.listed[scope.states]] = np.inf
-    term = _term(master, Signal(*origin[:3]), -1) if reach == SIGNAL else NO_TERM
+    term = _term(master, Signal(*origin[:3]), -1 if reach == SIGNAL else 1) if reach >= SIGNAL else NO_TERM
     if factor:
         signal = Signal(alternative, junction, adjoint.TOO_HIGH if factor > 0 else adjoint.TOO_LOW)
         term = _term(master, signal, abs(factor))
