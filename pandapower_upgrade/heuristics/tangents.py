@@ -72,7 +72,9 @@ class FollowTangents(Step):
         if self.choices.is_recourse.any():
             rows += [cut for cut in self.master.cuts.values() if not cut.weight and len(cut.columns) < SHORT]
         if self.master.parts is None:
-            return follow(self.master, [*rows, *self.master.exclusions.values()], GAP, CORE_SIZE, usable=usable, margin=0)
+            return follow(
+                self.master, [*rows, *self.master.exclusions.values()], GAP, CORE_SIZE, usable=usable, margin=0
+            )
         self._replans_left -= 1
         return self._by_parts(rows, usable, None if self._replans_left >= 0 else self.search.latest)
 

@@ -40,13 +40,17 @@ def feed(tree: Tree, boxes: Boxes, allowed: Bools, node: int, states: Ints, belo
                         own[2 * part + side] = -on * least
                         w[1 + part, side] = -sign * on * (below[row, 2 + 2 * part + side] - least)
                     if on:
-                        fits = fits and narrow(w, 1 + part, boxes.node[node, 1 + part, 0], boxes.node[node, 1 + part, 1])
+                        fits = fits and narrow(
+                            w, 1 + part, boxes.node[node, 1 + part, 0], boxes.node[node, 1 + part, 1]
+                        )
                     nearest += max(w[1 + part, 0], -w[1 + part, 1], 0.0) ** 2
                     farthest += max(-w[1 + part, 0], w[1 + part, 1]) ** 2
                 w[3, 0], w[3, 1] = nearest / w[0, 1], farthest / w[0, 0]
                 if not again:
                     low, high = span_in_box(0.0, m[0, 1], m[0, 2], m[0, 3], w)
-                    fits = fits and narrow(w, 0, (lowest / stretch[1] - high) / m[0, 0], (highest / stretch[0] - low) / m[0, 0])
+                    fits = fits and narrow(
+                        w, 0, (lowest / stretch[1] - high) / m[0, 0], (highest / stretch[0] - low) / m[0, 0]
+                    )
                 if not fits:
                     break
             for end in range(tree.end_start[state], tree.end_start[state + 1] * fits):

@@ -77,7 +77,9 @@ class BoundByParts(Step):
             for signal in signals[prices > 0].tolist():
                 parted.narrow(signal, linear, cutoff)
             ranges = {parted.keys[own]: (programme.lower[own], programme.upper[own]) for own in signals.tolist()}
-            self._open[0] = node = node._replace(ranges=node.ranges | ranges, narrowed_at=cutoff if prices.any() else np.inf)
+            self._open[0] = node = node._replace(
+                ranges=node.ranges | ranges, narrowed_at=cutoff if prices.any() else np.inf
+            )
         worth = prices * (programme.upper - programme.lower)[signals]
         if worth.max(initial=0) > max(best - linear.bound, NARROW * best):
             self._halve(parted, worth)
@@ -109,5 +111,7 @@ class BoundByParts(Step):
     def _branch(self, key: Hashable, *ranges: tuple[float, float]) -> None:
         node = self._open.pop(0)
         at = np.inf if isinstance(key, int) else node.narrowed_at
-        self._open += [Region(node.bound, next(self._numbers), node.ranges | {key: own}, narrowed_at=at) for own in ranges]
+        self._open += [
+            Region(node.bound, next(self._numbers), node.ranges | {key: own}, narrowed_at=at) for own in ranges
+        ]
         heapq.heapify(self._open)

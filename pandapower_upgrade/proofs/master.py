@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats
@@ -50,10 +52,12 @@ class RoundLinearMaster(Step):
 class Tighten(Step):
     """Strike out what only dearer plans than the best could use, and narrow the subproblems to the rest."""
 
-    _room = np.inf
+    def __init__(self, search: Search, rests: Callable[[], bool] = bool) -> None:
+        super().__init__(search)
+        self.rests, self._room = rests, np.inf
 
     def run(self) -> None:
-        while not self.choices.exhausted and self.goal.best is not None and not self.progress.over:
+        while not self.choices.exhausted and self.goal.best is not None and not self.progress.over and not self.rests():
             if (relaxed := self.master.relax()) is None:
                 return
             self.progress.report(lower=relaxed.bound)

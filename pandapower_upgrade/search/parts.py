@@ -100,7 +100,9 @@ class PartedProgramme:
         usable |= old.lower > 0
         caps = [cut for cut in self._master.caps.values() if cut.signal == self.keys[signal]]
         capped, start = self._master.programme(caps, self._usable)[0], len(old.row_upper) - self._count
-        matrix = sparse.vstack([old.matrix, capped.matrix[start:], sparse.csr_matrix(old.cost)], format="csr")[:, usable]
+        matrix = sparse.vstack([old.matrix, capped.matrix[start:], sparse.csr_matrix(old.cost)], format="csr")[
+            :, usable
+        ]
         row_upper = np.concatenate([old.row_upper, capped.row_upper[start:], [cutoff]])
         rows = np.pad(old.row_lower, (0, len(caps) + 1), constant_values=-np.inf), row_upper
         for sign, limits in ((1, old.lower), (-1, old.upper)):

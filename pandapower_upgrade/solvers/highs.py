@@ -20,7 +20,10 @@ DROPPED = 1e-9  # HiGHS takes a coefficient up to this size for zero
 ROUNDING = 1e-14  # share of a sum's terms that is given up to floating-point error
 # A small tree is searched sooner than HiGHS's usual preparations pay.
 _LIGHT = {
-"mip_pscost_minreliable": 1, "mip_allow_cut_separation_at_nodes": False, "mip_allow_restart": False, "mip_detect_symmetry": False,
+    "mip_pscost_minreliable": 1,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
 }
 MAX_COST = 1e9  # how far costs may be scaled up
 

@@ -38,6 +38,7 @@ def least_investment(goal: Investment, method: str, relaxation: str, search: Sea
 
 def _radial(search: Search, goal: Investment, cuts: RadialCuts) -> list[Step]:
     """Cuts are cheap, and the master is a knapsack."""
+    labels = SweepLabels(search, cuts.recourses)
     return [
         CheckSupply(search),
         cuts,
@@ -45,9 +46,9 @@ def _radial(search: Search, goal: Investment, cuts: RadialCuts) -> list[Step]:
         TryAsItIs(search, teaches=True),
         TakeSuggestions(search, goal.policy),
         RoundLinearMaster(search),
-        Tighten(search),
+        Tighten(search, rests=labels.is_at_work),
         FollowTangents(search, cuts.touch),
-        SweepLabels(search, cuts.recourses),
+        labels,
         BoundByParts(search),
         SolveMaster(search, search.tuning.first_nodes),
     ]

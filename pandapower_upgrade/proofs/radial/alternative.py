@@ -139,7 +139,9 @@ class Alternative:
             self.earlier.join(others)
 
     def take_place(self, picks: Ints, alternatives: list[Alternative]) -> None:
-        self.siblings = {pick: other for pick, other in zip(picks.tolist(), alternatives, strict=False) if other is not self}
+        self.siblings = {
+            pick: other for pick, other in zip(picks.tolist(), alternatives, strict=False) if other is not self
+        }
         self.join(np.array(list(self.siblings), dtype=np.int64))
         self.lost = set(self.ruled_out().tolist())
 

@@ -79,7 +79,9 @@ def row(master: Master, origin: Origin, tangent: bool = False) -> Cut | None:
         alternative.columns
     ]
     arrays = alternative.tree, view.boxes, allowed, point, scope.nodes, scope.opened
-    values, factor = adjoint.cut(*arrays, junction, node, 1 - limit if reach == CAP else limit, worst_end[node], v_limit, tangent)
+    values, factor = adjoint.cut(
+        *arrays, junction, node, 1 - limit if reach == CAP else limit, worst_end[node], v_limit, tangent
+    )
     values[~alternative.listed[scope.states]] = np.inf
     term = _term(master, Signal(*origin[:3]), -1 if reach == SIGNAL else 1) if reach >= SIGNAL else NO_TERM
     if factor:

@@ -73,7 +73,9 @@ class Diagram:
         is_link = np.zeros(len(self._states), dtype=bool)
         for node, parents in enumerate(self._states):
             states = [state for own in parents.values() for state in own]
-            is_link[node] = children[node] == len(parents) == 1 and len(dead.intersection(states)) == len(states) - 1 > 0
+            is_link[node] = (
+                children[node] == len(parents) == 1 and len(dead.intersection(states)) == len(states) - 1 > 0
+            )
             if is_link[node]:
                 parents[next(iter(parents))] = [state for state in states if state not in dead]
         return is_link
@@ -165,11 +167,20 @@ class Diagram:
         if self._is_stub[node] or self._is_link[node]:  # they follow from another node's state
             ranges, choices = np.array([[states[0], states[-1] + 1]]), self._add(Table())
         else:
-            tagged = {o: self._bit[o] for own in self._states[node].values() for k in own for o in self.options[k] if o in self._bit}
+            tagged = {
+                o: self._bit[o]
+                for own in self._states[node].values()
+                for k in own
+                for o in self.options[k]
+                if o in self._bit
+            }
             ayes = [sum(tagged.get(option, 0) for option in self.options[state]) for state in states]
             cost = [sum(self._cost[o] / len(self._pieces[o]) for o in self.options[state]) for state in states]
             choices = Table(cost, [(aye | tags[0], sum(tagged.values()) - aye | tags[1]) for aye in ayes])
-            ranges, choices = np.add.outer(states, [0, 1]), self._add(choices, *((bit, node) for bit in tagged.values()))
+            ranges, choices = (
+                np.add.outer(states, [0, 1]),
+                self._add(choices, *((bit, node) for bit in tagged.values())),
+            )
         goes_on = self._is_link[parent]
         self._add(fed := Fed(table, choices, ranges, node, parent, TO_NODE if goes_on else way, 0))
         if not (self._is_stub[node] or self._is_link[node]) and offered.sites[node]:

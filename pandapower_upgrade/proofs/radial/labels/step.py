@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import heapq
-import os
 from itertools import count
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 from pandapower_upgrade.arrays import Floats
 from pandapower_upgrade.proofs.radial.alternative import Alternative
 from pandapower_upgrade.proofs.radial.labels.diagram import Diagram
-from pandapower_upgrade.proofs.radial.labels.tables import Both, TooLarge
+from pandapower_upgrade.proofs.radial.labels.tables import TooLarge
 from pandapower_upgrade.proofs.radial.recourse import Recourses
 from pandapower_upgrade.search.loop import Proposal, Search, Step
 
@@ -51,12 +50,10 @@ class SweepLabels(Step):
         self._rest, self._turns_to_rest = 1, 0
 
     def run(self) -> Proposal | None:
-        self._turns_to_rest -= 1
-        if self._is_over or self._turns_to_rest >= 0:
+        if not self.is_at_work():
+            self._turns_to_rest -= 1
             return None
         try:
-            if not self._gather():
-                return None
             for number, stage in self._stages.items():
                 if not self._sweep(number, stage):
                     return Proposal([], self.progress.upper)
@@ -68,8 +65,17 @@ class SweepLabels(Step):
             self._turns_to_rest = self._rest = 2 * self._rest
             for step in self.search.steps:
                 step.tighten(np.zeros(len(self.choices)), [])
-        selected = self.choices.rounded(np.pad(self._best, (0, len(self.choices) - len(self._best)), constant_values=0.5))
+        selected = self.choices.rounded(
+            np.pad(self._best, (0, len(self.choices) - len(self._best)), constant_values=0.5)
+        )
         return Proposal([selected] if self.goal.is_new(selected) else [], bound)
+
+    def is_at_work(self) -> bool:
+        try:
+            return not self._is_over and self._turns_to_rest <= 0 and self._gather()
+        except TooLarge:
+            self._is_over = True
+            return False
 
     def _gather(self) -> bool:
         options = self.recourses.study.options
@@ -77,7 +83,7 @@ class SweepLabels(Step):
             if others or len(own.view.escapes) or self.recourses.study.contingency_of(own.case):
                 continue
             if (number := own.feeders.offered.stage or 0) not in self._stages:
-                if not own.is_nonlinear() and not os.environ.get("DP"):
+                if not own.is_nonlinear():
                     continue
                 diagram = Diagram(own, self.choices.options.cost[number * len(options) :], options.option_of_edit)
                 self._stages[number] = _Stage([own], [Cell(0, 0.0, -1, diagram, np.zeros(0), np.zeros(0))])
@@ -94,16 +100,15 @@ class SweepLabels(Step):
         stalls, before, _, diagram, *_ = stage.cells[0]
         bound = diagram.sweep(stage.cases, before, cutoff, self.tuning)
         heapq.heappop(stage.cells)
-        if os.environ.get("V"):
-            T=[t for t in diagram.tables if isinstance(t,Both)]
-            print(f"   sweep {number} cells {len(stage.cells)} bound {bound:,.0f} cut {cutoff:,.0f} work {sum(t.work for t in T)} labels {sum(len(t.cost) for t in T)} alive {sum((t.rest<np.inf).sum() for t in T)} tol {max(t._tolerance for t in T):.1e} cases {len(stage.cases)} cols {self.choices.allowed.sum()}", [np.sqrt(abs(f.cell)).round(4).tolist() for f in diagram.feeds if len(f.cell)])
         if bound < np.inf:
             size, floors = len(self.recourses.study.options), diagram.floors()
             self._best[number * size :][:size] = np.isin(np.arange(size), diagram.cheapest())
             stalls = 0 if bound - before > HEADWAY * (min(cutoff, 1.2 * bound) - before) else stalls + 1
             voltages = diagram.voltages()
             for half in diagram.halves(stage.cases, WORTH_A_SPLIT * max(self.progress.gap, 1e-3)):
-                heapq.heappush(stage.cells, Cell(stalls, max(bound, before), next(self._numbers), half, floors, voltages))
+                heapq.heappush(
+                    stage.cells, Cell(stalls, max(bound, before), next(self._numbers), half, floors, voltages)
+                )
         stage.cells[:] = sorted(cell for cell in stage.cells if cell.bound <= cutoff)
         if not stage.cells:
             return False
@@ -111,4 +116,6 @@ class SweepLabels(Step):
         for own, *ranges in zip(stage.cases, *(cell.voltages for cell in stage.cells), strict=False):
             box, (low, high) = own.view.boxes.node[:, 0], np.max(ranges, axis=0).T
             box[:, 0], box[:, 1] = np.maximum(box[:, 0], -low), np.minimum(box[:, 1], high)
+        for own in stage.cases:
+            own.narrow(np.zeros(0))
         return True

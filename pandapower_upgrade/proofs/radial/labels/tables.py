@@ -23,7 +23,7 @@ from pandapower_upgrade.proofs.radial.alternative import Alternative
 V, HUB_V, VS, FLOW, TOTAL, WIDTH = slice(0, 2), slice(2, 4), slice(0, 4), slice(4, 8), slice(8, 12), 12
 NOTHING = np.array([0, 100.0, 0, 100, *[0] * 8])  # asks for nothing
 TO_NODE, TO_HUB, TO_SOURCE = range(3)  # what feeds a corridor
-FINEST, COARSER = 1e-6, 2.5  # tolerances of merging, in squared voltage
+FINEST, USUAL, COARSER = 1e-6, 3e-5, 2.5  # tolerances of merging, in squared voltage
 NEAR = 0.01  # labels that cost this share more than the bound are merged more freely
 
 
@@ -99,7 +99,7 @@ class Both(Table):
         super().__init__()
         self.inputs, self.node, self.open_bits = (left, right), node, open_bits
         self.arcs: Ints | None = None  # 3 × arcs: a label of each input, and the one that they lead to
-        self.work, self._tolerance = 0, FINEST
+        self.work, self._tolerance, self._cheapest = 0, FINEST, np.zeros((0, 2), dtype=np.int64)
 
     def _ranges(self, sweep: Sweep, left: Ints, right: Ints, window: Floats) -> tuple[Floats, Floats]:
         """Of each arc within its window, and the window that it leaves its inputs."""
@@ -135,15 +135,24 @@ class Both(Table):
         slack = (cost + self.rest[old] - sweep.bound).clip(0) / (NEAR * sweep.bound) if sweep.bound else 0 * cost
         label = self._merged(ranges, sweep.weights[self.node].ravel(), group, 1 + slack**2, sweep.width)
         founders = np.flatnonzero(np.diff(np.maximum.accumulate(label), prepend=-1))
+        self._cheapest = np.column_stack([left[founders], right[founders]])
         self.first = np.searchsorted(old[founders], np.arange(len(self.rest) + 1))
-        self.cost, self.tags, self.arcs, hulls = cost[founders], tags[founders], np.array([left, right, label]), ranges[founders]
+        self.cost, self.tags, self.arcs, hulls = (
+            cost[founders],
+            tags[founders],
+            np.array([left, right, label]),
+            ranges[founders],
+        )
         labels.hulls(ranges, label, hulls)
         self.ranges = hulls.reshape(len(founders), cases, WIDTH)
 
     def _merged(self, ranges: Floats, weights: Floats, group: Ints, laxity: Floats, width: int) -> Ints:
         if len(group) < 2:
             return np.arange(len(group))
-        spread, self._tolerance = np.ptp(ranges, axis=0) * weights, max(self._tolerance / COARSER**3, FINEST)
+        spread, self._tolerance = (
+            np.ptp(ranges, axis=0) * weights,
+            min(max(self._tolerance / COARSER**3, FINEST), USUAL),
+        )
         telling = np.argsort(-spread)[: np.count_nonzero(spread > self._tolerance)]
         features, most = np.ascontiguousarray(ranges[:, telling] * weights[telling]), int(group[-1]) + width
         while not len(label := labels.merge(features, group, self._tolerance * laxity, most)):
@@ -160,9 +169,7 @@ class Both(Table):
         two.completed(right, one.cost[left] + self.rest[label], window[fits])
 
     def cheapest(self, label: int) -> list[tuple[Table, int]]:
-        assert self.arcs is not None
-        left, right, _ = self.arcs[:, np.argmax(self.arcs[2] == label)]  # they are in order of cost
-        return [(self.inputs[0], left), (self.inputs[1], right)]
+        return list(zip(self.inputs, self._cheapest[label].tolist(), strict=True))
 
 
 class Fed(Both):
