@@ -232,7 +232,7 @@ class PartedProgramme:
 
 
 def _is_solved(piece: highs.Programme, found: highs.IntegerSolutions, gap: float) -> bool:
-    cost = piece.cost @ found.points[0] if found.points else np.nan
+    cost = float(piece.cost @ found.points[0]) if found.points else np.nan
     return found.finished and cost - found.bound <= gap * abs(cost) + 1e-6
 
 

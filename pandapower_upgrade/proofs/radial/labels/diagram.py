@@ -6,6 +6,7 @@ import copy
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from functools import reduce
+from typing import cast
 
 import numpy as np
 
@@ -211,7 +212,8 @@ class Diagram:
         for table in twin.values():
             table.inputs = tuple(twin[own] for own in table.inputs)
         other.tables, other.last = list(twin.values()), twin[self.last]
-        other.choices, other.feeds = ([twin[fed] for fed in own] for own in (self.choices, self.feeds))
+        other.feeds = [cast(Fed, twin[fed]) for fed in self.feeds]
+        other.choices = [cast(Fed, twin[fed]) for fed in self.choices]
         return other
 
     def halves(self, alternatives: Sequence[Alternative], worth: float) -> list[Diagram]:
@@ -279,6 +281,6 @@ class Diagram:
             rating = inwards * (BY_RATING * most / (most**2).sum(axis=1, keepdims=True).clip(1e-12))[:, :, None]
             to_hub = path - (hub >= 0)[:, None] * path[hub]
             weights[:, case, 4:8] = (to_hub[:, :, None] * sides + rating).reshape(-1, 4)
-            sides = 1 if own.feeders.held.any() else sides  # at the edge of a band, either way may move a tap
+            sides[:] = 1 if own.feeders.held.any() else sides  # at the edge of a band, either way may move a tap
             weights[:, case, 8:12] = (path[:, :, None] * sides + rating).reshape(-1, 4)[hub] * (hub >= 0)[:, None]
         return weights

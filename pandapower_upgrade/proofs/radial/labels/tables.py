@@ -131,8 +131,8 @@ class Both(Table):
         fits = _fit(ranges)
         left, right, old, cost, tags = (values[kept[fits]] for values in (left, right, old, cost, tags))
         ranges = ranges[fits].reshape(len(cost), cases * WIDTH)
-        group = np.cumsum(np.diff(np.column_stack([old, tags]), axis=0, prepend=-1).any(axis=1))
-        slack = (cost + self.rest[old] - sweep.bound).clip(0) / (NEAR * sweep.bound) if sweep.bound else 0 * cost
+        group = np.cumsum(np.diff(np.column_stack([old, tags]), axis=0, prepend=-1).any(axis=1), dtype=np.int64)
+        slack = (cost + self.rest[old] - sweep.bound).clip(0) / (NEAR * sweep.bound) if sweep.bound else 0.0 * cost
         label = self._merged(ranges, sweep.weights[self.node].ravel(), group, 1 + slack**2, sweep.width)
         founders = np.flatnonzero(np.diff(np.maximum.accumulate(label), prepend=-1))
         self._cheapest = np.column_stack([left[founders], right[founders]])
@@ -227,4 +227,4 @@ class Arrived(Both):
 
 
 def _fit(ranges: Floats) -> Bools:
-    return (np.minimum(ranges[:, :, 0] + ranges[:, :, 1], ranges[:, :, 2] + ranges[:, :, 3]) >= -ROUNDING).all(axis=1)
+    return np.minimum(ranges[:, :, 0] + ranges[:, :, 1], ranges[:, :, 2] + ranges[:, :, 3]).min(axis=1) >= -ROUNDING
