@@ -11,8 +11,8 @@ from grids import cpu_time, markdown, simbench_net
 from split_rules import SplitRules, holds
 
 GAP, TIME_LIMIT_S = 0.01, 120
-LISTS = (["line", "trafo"], ["line", "trafo", "split"], "all")
-HEADER = ["Grid", "Rules that split", "Copper", "Copper and splits", "All measures", "Gap", "s", "What it builds"]
+LISTS = (["line", "trafo"], "all")
+HEADER = ["Grid", "Rules that split", "Copper", "All measures", "Gap", "s", "What it builds"]
 
 
 def planned(net, profiles, measures):

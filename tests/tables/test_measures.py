@@ -158,3 +158,17 @@ def test_a_new_controller_gets_the_index_that_the_list_shows(village):
     options, element = read_inputs(village).options, pp.upgrade.list_options(village).element[last]
     changes.build(village, changes.changes_of(village, options, options.index == last))
     assert village.controller.name.to_dict() == {element: "Q(U)"} == {village.controller.object[1].index: "Q(U)"}
+
+
+def test_a_tie_is_offered_and_built_where_no_stub_may_stay(village):
+    village.switch.drop(0, inplace=True)
+    village.line.drop(7, inplace=True)
+    village.load["scaling"] = 0.3
+    plain = pp.upgrade.create_options_from_catalogue(copy.deepcopy(village), measures="route")
+    pp.upgrade.create_contingencies(village, "line", [0, 4], resupply=1, allow_stubs=False, min_vm_pu=0.85)
+    assert len(pp.upgrade.create_options_from_catalogue(village, measures="route")) == len(plain) + 2
+    pp.upgrade.plan(village, progress=False).apply(village)
+    (tie,) = village.switch.itertuples()
+    assert (tie.element, tie.closed) == (village.line.index[-1], False)
+    village.switch["closed"], village.line.at[0, "in_service"] = True, False
+    assert (run(village).res_bus.vm_pu > 0.85).all()

@@ -20,7 +20,7 @@ from pandapower_upgrade.tables.measures.prices import CABLES
 from pandapower_upgrade.tables.measures.site import Change, Item, Site, fits, price
 from pandapower_upgrade.tables.options import Offer
 
-MAX_ROUTES, MAX_TIES, MAX_STATIONS = 4, 4, 2  # for each busbar
+MAX_ROUTES, MAX_TIES, MAX_STATIONS = 4, 2, 2  # for each busbar
 NEIGHBOURS = 12  # the nearest buses, which a route may lead to
 
 
@@ -162,14 +162,16 @@ def _own_drop_per_mw(other: FusedBuses, node: FusedBuses) -> float:
 
 
 def _ties(site: Site, item: Item, near: _Neighbours) -> Iterator[Offer]:
-    """From the far end of each feeder that has no tie to the nearest bus of another."""
+    """To the nearest other feeder: from a strained feeder's farthest stub, or from all if none may stay."""
     tied = {site.feeders.at(bus) for tie in site.feeders.ties for bus in tie.buses}
-    for feeders in site.feeders.by_busbar().values():
-        for feeder in [feeder for feeder in feeders if tied.isdisjoint(feeder.nodes)][:MAX_TIES]:
-            end, own = max(feeder.nodes, key=lambda node: node.distance_km), set(feeder.nodes)
-            others = (pair for pair in near.of(end, len(own) + 1) if pair[0] not in own)
-            if end.line and (found := next(others, None)):
-                yield _tie(site, item, found[0].bus, end.bus, found[1], end)
+    for busbar, feeders in site.feeders.by_busbar().items():
+        for feeder in feeders if site.forbids_stubs else site.strained[busbar][:MAX_TIES]:
+            own = set(feeder.nodes)
+            ends = [node for node in feeder.nodes if node.line and own.isdisjoint(node.children) and node not in tied]
+            for end in sorted(ends, key=lambda node: -node.distance_km)[: None if site.forbids_stubs else 1]:
+                others = (pair for pair in near.of(end, len(own) + 1) if pair[0] not in own)
+                if found := next(others, None):
+                    yield _tie(site, item, found[0].bus, end.bus, found[1], end)
 
 
 def stations(site: Site, item: Item) -> Iterator[Offer]:

@@ -97,6 +97,12 @@ class Site:
         return bool((schema.column(schema.table(self.stored, "upgrade_contingency"), "resupply", 0) > 0).any())
 
     @cached_property
+    def forbids_stubs(self) -> bool:
+        outages = schema.table(self.stored, "upgrade_contingency")
+        strict = schema.column(outages, "allow_islanding", 0) == 0  # with resupply, it holds allow_stubs
+        return bool((strict & (schema.column(outages, "resupply", 0) > 0)).any())
+
+    @cached_property
     def _overridden(self) -> dict[tuple[str, str], set[int]]:
         return {key: set(self.net[key[0]].index[profile.rows]) for key, profile in self.scenarios.profiles.items()}
 
