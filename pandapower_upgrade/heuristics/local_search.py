@@ -14,6 +14,7 @@ from pandapower_upgrade.heuristics.neighbourhoods import CHEAP, Neighbourhood, b
 from pandapower_upgrade.heuristics.walk import Walk
 from pandapower_upgrade.policies.verdict import CONVERGENCE, SUPPLY, Verdict
 from pandapower_upgrade.search.loop import Search, Step
+from pandapower_upgrade.search.master import Master
 from pandapower_upgrade.tables.elements import RATED
 
 REPAIR_STEPS, FREE_STEPS, SETBACKS = 20, 2, 4
@@ -39,6 +40,7 @@ class LocalSearch(Step):
         self._on_branches[[edit.option for edit in self.goal.options.edits if edit.et.startswith(tuple(RATED))]] = True
         self.applies = not self.goal.policy.operator.dispatches  # an optimiser that fails does not say by how much
         self._visits = np.zeros(len(self.goal.options))  # how often each measure was open to change
+        self._plain = Master(self.goal.choices(), self.goal.constraints, self.progress)  # without the proofs' columns
         self.walk = Walk(self.goal, self.effects)
         self._nearest = self.study.nothing  # to a plan, of the selections on the way there
         self._near_best: tuple[float, Estimates] | None = None
@@ -105,7 +107,7 @@ class LocalSearch(Step):
             else:
                 estimates = self.effects.estimates(selected, _worst_cases(verdict), near=True)
                 near = Neighbourhood(selected, removals=np.inf if step < free_steps else 0)
-                following = best_within(self.master, estimates, near)
+                following = self._best_within(estimates, near)
                 if following is not None and goal.policy.is_fast and not self._is_nearer(following, selected, verdict):
                     following = self._best_part(selected, following, estimates)
             if following is None or np.array_equal(following, selected) or goal.investment(following) > ceiling:
@@ -115,6 +117,11 @@ class LocalSearch(Step):
                 return self.prune(following) if goal.test(following) else None
             selected = following
         return None
+
+    def _best_within(self, estimates: Estimates, near: Neighbourhood) -> Bools | None:
+        choices = self._plain.choices
+        choices.allowed = self.choices.allowed[: len(choices)].copy()
+        return best_within(self._plain, estimates, near)
 
     def _best_part(self, selected: Bools, following: Bools, estimates: Estimates) -> Bools:
         """Those measures of a step that lessen the violation, tried in the order of their promise."""
@@ -142,7 +149,7 @@ class LocalSearch(Step):
         near = Neighbourhood(centre, held, removals, 2 * removals + 4, ceiling=goal.best_cost * (1 - 1e-4))
         self._attempts, self._visits = self._attempts + 1, self._visits + (centre & ~held)
         for _ in range(TRIALS):
-            if (found := best_within(self.master, estimates, near)) is None:
+            if (found := self._best_within(estimates, near)) is None:
                 break
             if goal.test(last := found):
                 self.prune(found)

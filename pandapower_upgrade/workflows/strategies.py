@@ -67,7 +67,7 @@ def _general(search: Search, goal: Investment) -> list[Step]:
         TryAsItIs(search),
         TakeSuggestions(search, policy),
         enumeration,
-        LocalSearch(search, rests=loops.applies),
+        LocalSearch(search, rests=lambda: loops.applies() and search.progress.rounds > 1),
         CutLinearMaster(search, policy, cuts, superseded=loops.applies),
         loops,
         EnumerateWhereCutsMiss(enumeration, has_cuts=lambda: bool(cuts.cases)),
