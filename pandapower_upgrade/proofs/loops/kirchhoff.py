@@ -11,7 +11,7 @@ from pandapower_upgrade.goals.investment import Investment
 from pandapower_upgrade.operation.power_flow import PowerFlows
 from pandapower_upgrade.policies.policy import Policy
 from pandapower_upgrade.proofs.corridors import Corridors
-from pandapower_upgrade.proofs.loops import model, rows, tightening
+from pandapower_upgrade.proofs.loops import model, rows, tightening, twins
 from pandapower_upgrade.search.loop import Proposal, Search, Step
 from pandapower_upgrade.search.master import Master
 from pandapower_upgrade.search.rows import Cut
@@ -43,6 +43,11 @@ class Kirchhoff:
             )
             self._corridors[number] = model.find_corridors(self.study, self.study.variants[number]) if applies else None
         return self._corridors[number]
+
+    def drop_twins(self) -> None:
+        found = [self._corridors.get(number) for number in range(len(self.study.intact))]
+        if found and len(corridors := [own for own in found if own]) == len(found):
+            self.master.choices.forbid(twins.needless_states(self.study, corridors, self.master))
 
     def applies(self, case: int) -> bool:
         return self._corridors_of(case) is not None
@@ -128,6 +133,7 @@ class StateLoops(Step):
     def begin(self) -> None:
         if self.kirchhoff.is_plain:
             self._note_worst_case(self.goal.study.nothing)
+            self.kirchhoff.drop_twins()
 
     def run(self) -> Proposal | None:
         if not self.applies():

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from pandapower_upgrade.arrays import Bools, Floats, Ints
+from pandapower_upgrade.arrays import Bools, Floats, Ints, starts
 from pandapower_upgrade.proofs.loops.model import Loops, as_real
 
 PRICE_SHARES = np.concatenate([[0], 0.55 ** np.arange(-1, 9)])  # of a target's whole range per budget
@@ -39,6 +39,23 @@ def narrow(loops: Loops, reference: Ints, cost: Floats, budget: float, allowed: 
         if width > SETTLED * before:
             break
     return allowed
+
+
+class _Ranked:
+    """The allowed states: the first of every branch, then the second of those that have one, and so on."""
+
+    def __init__(self, piece: Ints, allowed: Bools) -> None:
+        states, counts = np.flatnonzero(allowed), np.bincount(piece[allowed])
+        self.place = np.argsort(np.argsort(-counts, kind="stable"))  # branches with many states come first
+        rank = np.arange(len(states)) - starts(counts)[piece[states]]
+        self.states, self._sizes = states[np.lexsort((self.place[piece[states]], rank))], np.bincount(rank).tolist()
+
+    def most(self, values: Floats) -> Floats:
+        """The largest row of each branch, in the order of `place`. It is several times as fast as `reduceat`."""
+        largest = values[: (first := self._sizes[0])].copy()
+        for size in self._sizes[1:]:
+            np.maximum(largest[:size], values[first : (first := first + size)], out=largest[:size])
+        return largest
 
 
 class _Response:
@@ -88,21 +105,18 @@ class _Response:
         rest = loops.rest().reshape(-1, 2)
         shift, spread = self.offset + self.by_rest @ rest.mean(axis=1), np.abs(self.by_rest) @ np.diff(rest)[:, 0] / 2
         d, others = np.empty((2 * loops.size, 2)), np.empty((2, len(cost), 2))
+        ranked, piece = _Ranked(loops.states.piece, allowed), loops.states.piece
         for side, sign in enumerate((-1, 1)):
-            gain = np.where(allowed, sign * centre + radius, -np.inf)
-            best, without = np.full(len(gain), np.inf), np.full(self.own.shape, np.inf)
-            scale = (
-                np.maximum.reduceat(gain, loops.first, axis=1).clip(0).sum(axis=1) / budget
-                if 0 < budget < np.inf
-                else 0 * best.clip(0, 1)
-            )
+            gain = np.ascontiguousarray((sign * centre + radius).T[ranked.states])
+            best, without = np.full(len(centre), np.inf), np.full(self.own.shape, np.inf)
+            scale = ranked.most(gain).clip(0).sum(axis=0) / budget if 0 < budget < np.inf else np.zeros(len(centre))
             for share in PRICE_SHARES if scale.any() else [0.0]:
                 price = share * scale
-                each = np.maximum.reduceat(gain - price[:, None] * cost, loops.first, axis=1)
-                total = each.sum(axis=1) + (price * budget if share else 0) + sign * shift + spread
+                each = ranked.most(gain - cost[ranked.states, None] * price)
+                total = each.sum(axis=0) + (price * budget if share else 0) + sign * shift + spread
                 best = np.minimum(best, total)
                 without = np.minimum(
-                    without, total[self.own] - each[self.own, loops.states.piece] - price[self.own] * cost
+                    without, total[self.own] - each[ranked.place[piece], self.own] - price[self.own] * cost
                 )
             d[:, side], others[..., side] = sign * best[: len(d)], sign * (without + blur[self.own, states])
 
