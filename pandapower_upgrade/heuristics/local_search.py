@@ -75,7 +75,7 @@ class LocalSearch(Step):
     def _walk(self, start: Bools) -> None:
         if self.goal.policy.is_fast and len(self.goal.active):
             before, cases = self.goal.best_cost, self.goal.active[-4 * WORST_CASES :]
-            self.walk.run(start, cases, min(MOVES * (1 + self._dear(start)) ** 2, MAX_MOVES // len(cases)))
+            self.walk.run(start, cases, min(MOVES * (1 + self._dear(start)) ** 2, len(start), MAX_MOVES // len(cases)))
             if self.goal.best is not None and self.goal.best_cost < before:
                 self.prune(self.goal.best)
 
