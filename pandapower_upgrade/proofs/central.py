@@ -72,27 +72,33 @@ class Central:
         return model.compile()
 
 
-class CutLinearMaster(Step):
-    """Conic cuts for the linear master, until they stall, or until `superseded` says so.
-
-    On a large grid, cuts at its own optimum take hundreds of rounds. So one central solve gives their limit at once,
-    and the cuts are made between the two optima.
-    """
+class BoundCentrally(Step):
+    """Once, on the cases that matter. On a large grid, conic cuts take hundreds of rounds to reach this bound."""
 
     def __init__(self, search: Search, policy: Policy, cuts: ConicCuts, superseded: Callable[[], bool]) -> None:
         super().__init__(search)
-        self.policy, self.cuts, self._superseded = policy, cuts, superseded
-        self._core: Relaxed | None = None
-        self._begun = self._done = False
+        self.policy, self.cuts, self.superseded = policy, cuts, superseded
+        self.optimum: Relaxed | None = None
+        self._is_due = len(self.goal.options) >= self.tuning.central_from
 
     def run(self) -> Proposal | None:
-        if self._done or self._superseded():
+        if not self._is_due or self.superseded() or not 0 < len(self.cuts.cases) <= self.tuning.central_cases:
             return None
-        is_large = len(self.goal.options) >= self.tuning.central_from
-        if not self._begun and is_large and 0 < len(self.cuts.cases) <= self.tuning.central_cases:
-            central = Central(self.policy, self.master, self.policy.operator.relaxation, self.cuts.cases)
-            self._begun, self._core = True, central.relax(self.choices.allowed, np.inf)
-            return Proposal(bound=self.master.rounded_up(self._core.bound) if self._core else -np.inf)
+        central = Central(self.policy, self.master, self.policy.operator.relaxation, self.cuts.cases)
+        self._is_due, self.optimum = False, central.relax(self.choices.allowed, np.inf)
+        return None if self.optimum is None else Proposal(bound=self.master.rounded_up(self.optimum.bound))
+
+
+class CutLinearMaster(Step):
+    """Conic cuts at the optimum of the linear master, or on the way to the central one, until they stall."""
+
+    def __init__(self, central: BoundCentrally) -> None:
+        super().__init__(central.search)
+        self.central, self.cuts, self._done = central, central.cuts, False
+
+    def run(self) -> Proposal | None:
+        if self._done or self.central.superseded():
+            return None
         bounds = list[float]()
         while len(bounds) < LINEAR_ROUNDS and not self.progress.over:
             if (relaxed := self.master.relax()) is not None:
@@ -104,7 +110,7 @@ class CutLinearMaster(Step):
         return Proposal()
 
     def _cut_off(self, relaxed: Relaxed) -> bool:
-        if (core := self._core) is None or len(core.x) != len(relaxed.x):
+        if (core := self.central.optimum) is None or len(core.x) != len(relaxed.x):
             return self.cuts.cut_off(relaxed)
         points = (share * core.x + (1 - share) * relaxed.x for share in CORE_SHARES)
         return relaxed.bound < REACHED * core.bound and any(map(self.cuts.separate_at, points))

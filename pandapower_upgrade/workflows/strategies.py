@@ -56,7 +56,7 @@ def _radial(search: Search, goal: Investment, cuts: RadialCuts) -> list[Step]:
 
 def _general(search: Search, goal: Investment) -> list[Step]:
     """On any grid and under any policy."""
-    from pandapower_upgrade.proofs.central import CutLinearMaster
+    from pandapower_upgrade.proofs.central import BoundCentrally, CutLinearMaster
     from pandapower_upgrade.proofs.conic import ConicCuts
 
     policy, loops, enumeration = goal.policy, StateLoops(search), Enumerate(search)
@@ -67,8 +67,9 @@ def _general(search: Search, goal: Investment) -> list[Step]:
         TryAsItIs(search),
         TakeSuggestions(search, policy),
         enumeration,
+        central := BoundCentrally(search, policy, cuts, superseded=loops.applies),
         LocalSearch(search, rests=lambda: loops.applies() and search.progress.rounds > 1),
-        CutLinearMaster(search, policy, cuts, superseded=loops.applies),
+        CutLinearMaster(central),
         loops,
         EnumerateWhereCutsMiss(enumeration, has_cuts=lambda: bool(cuts.cases)),
         Tighten(search),
