@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import gc
 import hashlib
 import re
 import sys
@@ -56,18 +57,36 @@ class _Stopwatch(event.Listener):
     """numba sends this event only when its cache has no answer."""
 
     total_s, depth, began, message = 0.0, 0, 0.0, _CACHED
+    compiled, collects = 0, False
 
     def on_start(self, event: Any) -> None:
         if _is_ours(event):
             if not self.began:
                 print(f"pandapower-upgrade: compiling its kernels. {self.message}", file=sys.stderr)
-            self.began = self.began if self.depth else time.perf_counter()
+            if not self.depth:
+                # numba makes millions of objects, and searching them for garbage takes a tenth of the time.
+                self.began, self.collects = time.perf_counter(), gc.isenabled()
+                gc.disable()
             self.depth += 1
+            self._show(event)
 
     def on_end(self, event: Any) -> None:
         if _is_ours(event):
-            self.depth -= 1
-            self.total_s += 0 if self.depth else time.perf_counter() - self.began
+            self.depth, self.compiled = self.depth - 1, self.compiled + 1
+            if not self.depth:
+                self.total_s += time.perf_counter() - self.began
+                if self.collects:
+                    gc.enable()
+            self._show(event)
+
+    def _show(self, event: Any) -> None:
+        """A line of progress on a terminal. It is overwritten, and wiped before anything else can print."""
+        if getattr(sys.stderr, "isatty", bool)():
+            module = event.data["dispatcher"].py_func.__module__.rpartition(".")[2]
+            line = (
+                f"  {self.compiled} compiled in {self.total_s + time.perf_counter() - self.began:.0f} s, now {module}"
+            )
+            print(f"\r{line if self.depth else '':<60}\r", end="", file=sys.stderr, flush=True)
 
 
 def _is_ours(event: Any) -> bool:

@@ -1,4 +1,4 @@
-"""One round of pandapower's control loop, for many scenarios at once. Scenarios are the last axis of each array."""
+"""One round of pandapower's control loop, for `WIDTH` scenarios at once. Scenarios are the last axis of each array."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.grid.regulators import inverters as models
 from pandapower_upgrade.grid.regulators.curves import ABOVE, AT, BELOW, NO_CURVE, X
 from pandapower_upgrade.kernels.compiling import in_place, kernel
+from pandapower_upgrade.kernels.lanes import WIDTH, larger, load, root, spread, store
+from pandapower_upgrade.kernels.sweep import STRIDE, V_IM, V_RE
 
 
 def _record(ints: str, floats: str, complexes: str = "") -> np.dtype:
@@ -25,8 +27,8 @@ STEPPER = _record(
     "lower upper set_point gain raises least most low_end high_end start remembered given neutral",
     "step ratio y_near y_out y_in",
 )
-INVERTER = _record(
-    "controller stop shared row watched pivot model curve area_by_p area_by_vm strict q_first",
+INVERTER = _record(  # `plain` is a Q(U) curve with no jump, area or saturation
+    "controller stop shared row watched pivot model curve area_by_p area_by_vm strict q_first plain",
     "sn_mva value max_s_mva damping max_p_error max_q_error",
 )
 DISCRETE, CONTINUOUS, SHUNT = range(3)
@@ -35,7 +37,8 @@ POSITION, REMEMBERED, CHANGE, STEPPER_SLOTS = 0, 1, 2, 8
 # The state of an inverter: P and Q in the table, its factor, P and Q as the controller has them, and their next values.
 P, Q, FACTOR, OWN, NEXT, INVERTER_SLOTS = 0, 1, 2, 3, 5, 7
 # A scenario's course. `MOVER` is the first controller that moved in the last round.
-LEVEL, ROUND, MOST_ROUNDS, MOVER, MOVES, COURSE_SLOTS = range(6)
+LEVEL, ROUND, MOST_ROUNDS, MOVER, COURSE_SLOTS = range(5)
+OFF = 2  # the row of `State.moved` that is positive where a controller is off its target
 STALLED, HUNTING = -1, -2  # in place of a level: the power flow failed, or the controllers do not come to rest
 FIRST_LOOK = 16  # the round from which on we look for a cycle
 CYCLE = 1e-4  # a state has come back if it is this near to an earlier one, as a share of the last move
@@ -57,7 +60,7 @@ class State(NamedTuple):
     steppers: Floats
     inverters: Floats
     course: Ints
-    moved: Floats  # (2, scenarios): how far the steppers and the inverters moved in this round
+    moved: Floats  # (3, scenarios): how far the steppers and the inverters moved in this round, and `OFF`
     earlier: Floats  # the positions, then P and Q, at the last round that was a power of two
 
 
@@ -126,40 +129,66 @@ def _target(one: Any, start: Ints, points: Floats, p_mw: float, q_mvar: float, v
 
 
 @in_place
+def _aim(laws: Laws, state: State, row: int, level: int, grid: Floats) -> None:
+    """Fill in an inverter's next P and Q, and note by how much that step exceeds its tolerance."""
+    one, x, at = laws.inverters[row], state.inverters, row * INVERTER_SLOTS * WIDTH
+    if one.plain and grid[one.pivot, 2, 0] * grid[one.pivot, 2, 0] + grid[one.pivot, 3, 0] * grid[one.pivot, 3, 0] > 0:
+        re, im = load(grid, one.pivot * STRIDE + V_RE), load(grid, one.pivot * STRIDE + V_IM)
+        voltage, points, first = root(re * re + im * im), laws.points, laws.curve_start[one.curve]
+        wanted = spread(points[first, AT])
+        for k in range(first, laws.curve_start[one.curve + 1] - 1):  # a sum of ramps
+            if (rise := points[k + 1, AT] - points[k, AT]) != 0:
+                ramp = larger(voltage, points[k, X]) - larger(voltage, points[k + 1, X])
+                wanted = wanted + ramp * (rise / (points[k + 1, X] - points[k, X])) + rise
+        now = load(x, at + (OWN + 1) * WIDTH)
+        by = (wanted * one.sn_mva - now) * (1 / one.damping)
+        store(x, at + NEXT * WIDTH, load(x, at + OWN * WIDTH))
+        store(x, at + (NEXT + 1) * WIDTH, now + by)
+        excess = larger(by, 0.0 - by) - larger(now, 0.0 - now) * models.RELATIVE_ERROR - one.max_q_error
+        store(state.moved, OFF * WIDTH, larger(excess, load(state.moved, OFF * WIDTH)))
+        return
+    for lane in range(WIDTH):
+        x[row, NEXT, lane] = p = x[row, OWN, lane]
+        x[row, NEXT + 1, lane] = q = x[row, OWN + 1, lane]
+        if state.course[LEVEL, lane] == level:
+            vm = _vm(grid, one.pivot, lane)
+            to_p, to_q = _target(one, laws.curve_start, laws.points, p, q, vm if vm > 0 else UNSUPPLIED_VM_PU)
+            by_p, by_q = (to_p - p) / one.damping, (to_q - q) / one.damping
+            x[row, NEXT, lane], x[row, NEXT + 1, lane] = p + by_p, q + by_q
+            if to_q != to_q:
+                state.course[LEVEL, lane], state.course[MOVER, lane] = HUNTING, one.controller
+            if abs(by_p) > one.max_p_error + models.RELATIVE_ERROR * p:
+                state.moved[OFF, lane] = 1.0
+            if abs(by_q) > one.max_q_error + models.RELATIVE_ERROR * abs(q):
+                state.moved[OFF, lane] = 1.0
+
+
+@in_place
 def _step_inverters(laws: Laws, state: State, level: int, grid: Floats, fixed: Bools) -> None:
     """If one element of a controller is off its target, all take a step."""
     rows, x, course, first = laws.inverters, state.inverters, state.course, 0
     while first < len(rows):
-        controller, stop = rows[first].controller, rows[first].stop
+        controller, stop, any_moves = rows[first].controller, rows[first].stop, False
+        store(state.moved, OFF * WIDTH, 0.0)
         for row in range(first, stop if laws.acts[level, controller] else first):
-            one = rows[row]
-            for lane in range(course.shape[1]):
-                if course[LEVEL, lane] == level:
-                    x[row, OWN, lane] = p = _clip(x[row, OWN, lane], 0.0, np.inf)
-                    q, vm = x[row, OWN + 1, lane], _vm(grid, one.pivot, lane)
-                    to_p, to_q = _target(one, laws.curve_start, laws.points, p, q, vm if vm > 0 else UNSUPPLIED_VM_PU)
-                    by_p, by_q = (to_p - p) / one.damping, (to_q - q) / one.damping
-                    x[row, NEXT, lane], x[row, NEXT + 1, lane] = p + by_p, q + by_q
-                    course[MOVES, lane] |= not (
-                        abs(by_p) <= one.max_p_error + models.RELATIVE_ERROR * p
-                        and abs(by_q) <= one.max_q_error + models.RELATIVE_ERROR * abs(q)
-                    )
-                    if to_q != to_q:
-                        course[LEVEL, lane], course[MOVER, lane], course[MOVES, lane] = HUNTING, controller, 0
-        for lane in range(course.shape[1]):
-            if course[MOVES, lane]:
-                moved = 0.0
-                for row in range(first, stop):
-                    pivot, shared = rows[row].pivot, rows[row].shared
-                    for part in range(2):
-                        new = x[row, NEXT + part, lane]
-                        moved += abs(new - x[row, OWN + part, lane])
-                        if not fixed[pivot]:
-                            grid[pivot, part, lane] += x[row, FACTOR, lane] * (new - x[shared, part, lane])
-                        x[row, OWN + part, lane] = x[shared, part, lane] = new
-                state.moved[1, lane] += moved
-                course[MOVER, lane] = controller if course[MOVER, lane] < 0 else course[MOVER, lane]
-                course[MOVES, lane] = 0
+            _aim(laws, state, row, level, grid)
+        for lane in range(WIDTH):
+            moves = state.moved[OFF, lane] > 0 and course[LEVEL, lane] == level
+            state.moved[OFF, lane], any_moves = 1.0 if moves else 0.0, any_moves or moves
+            if moves and course[MOVER, lane] < 0:
+                course[MOVER, lane] = controller
+        share = load(state.moved, OFF * WIDTH)
+        for row in range(first, stop if any_moves else first):
+            at, pivot = row * INVERTER_SLOTS * WIDTH, rows[row].pivot
+            for part in range(2):
+                own, table = at + (OWN + part) * WIDTH, (rows[row].shared * INVERTER_SLOTS + part) * WIDTH
+                new, demand = load(x, at + (NEXT + part) * WIDTH), pivot * STRIDE + part * WIDTH
+                by, written = share * (new - load(x, own)), share * (new - load(x, table))
+                store(x, own, load(x, own) + by)
+                store(x, table, load(x, table) + written)
+                store(state.moved, WIDTH, load(state.moved, WIDTH) + larger(by, 0.0 - by))
+                if not fixed[pivot]:
+                    store(grid, demand, load(grid, demand) + load(x, at + FACTOR * WIDTH) * written)
         first = stop
 
 
@@ -185,7 +214,7 @@ def _step_steppers(laws: Laws, state: State, level: int, grid: Floats) -> None:
     rows, x, course, first = laws.steppers, state.steppers, state.course, 0
     while first < len(rows):
         controller, stop = rows[first].controller, rows[first].stop
-        for lane in range(course.shape[1] if laws.acts[level, controller] else 0):
+        for lane in range(WIDTH if laws.acts[level, controller] else 0):
             rests = True
             for row in range(first, stop if course[LEVEL, lane] == level else first):
                 one, vm = rows[row], _vm(grid, rows[row].pivot, lane)
@@ -229,17 +258,17 @@ def _came_back(state: State, lane: int) -> bool:
 def play_round(laws: Laws, state: State, grid: Floats, fixed: Bools) -> bool:
     """Let the controllers act on the voltages, and tell whether any scenario needs another power flow.
 
-    `grid` is pivots × (demand of P and Q, re and im of the voltage) × scenarios. A scenario has come to rest when its
-    level has passed the last one.
+    `grid` is the sweep's work array, as pivots × slots × scenarios. A scenario has come to rest when its level has
+    passed the last one.
     """
     course, again = state.course, False
     for level in range(len(laws.acts)):
-        for lane in range(course.shape[1]):
+        for lane in range(WIDTH):
             if course[LEVEL, lane] == level:
                 course[MOVER, lane], state.moved[0, lane], state.moved[1, lane] = -1, 0.0, 0.0
         _step_steppers(laws, state, level, grid)
         _step_inverters(laws, state, level, grid, fixed)
-        for lane in range(course.shape[1]):
+        for lane in range(WIDTH):
             if course[LEVEL, lane] == level and course[MOVER, lane] < 0:
                 course[LEVEL, lane], course[ROUND, lane] = level + 1, 0
             elif course[LEVEL, lane] == level:

@@ -74,6 +74,17 @@ def root(_: Any, value: Any) -> Any:
     return LANES(LANES), generate
 
 
+@intrinsic
+def larger(_: Any, left: Any, right: Any) -> Any:
+    """In each lane; the right one if either is NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        one, other = (_widened(builder, side) for side in arguments)
+        return builder.select(builder.fcmp_ordered(">", one, other), one, other)
+
+    return LANES(left, right), generate
+
+
 def _define(operation: Callable, instruction: str) -> None:
     def result_type(context: Any) -> Callable:
         return lambda left, right: LANES if LANES in (left, right) and {left, right} <= {LANES, types.float64} else None

@@ -10,7 +10,7 @@ import numpy as np
 from pandapower_upgrade.arrays import Bools, Complexes, Floats
 from pandapower_upgrade.kernels.compiling import in_place, kernel
 from pandapower_upgrade.kernels.control_laws import CHANGE, LEVEL, OWN, STALLED, Laws, State, play_round
-from pandapower_upgrade.kernels.lanes import WIDTH, load, store
+from pandapower_upgrade.kernels.lanes import WIDTH, larger, load, store
 from pandapower_upgrade.kernels.pattern import Pattern
 from pandapower_upgrade.kernels.sweep import FAST, I_IM, I_RE, STEP_TOLERANCE_PU, STRIDE, V_IM, V_RE, backward, forward
 
@@ -93,6 +93,8 @@ def regulate(
             for slot in range(OWN + 2):
                 for lane in range(lanes):
                     block.inverters[row, slot, lane] = whole.inverters[row, slot % OWN, first + lane]
+            own_p = (row * block.inverters.shape[1] + OWN) * WIDTH
+            store(block.inverters, own_p, larger(load(block.inverters, own_p), 0.0))  # the controller knows no less
         again = True
         while again:
             _solve(pattern, lu, fixed, shares, laws, block, work, sweeps if warm else 1)  # the first is at no load

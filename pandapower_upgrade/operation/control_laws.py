@@ -8,6 +8,8 @@ import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Ints, take
 from pandapower_upgrade.grid.regulators.controls import Controls, Regulators
+from pandapower_upgrade.grid.regulators.curves import X
+from pandapower_upgrade.grid.regulators.inverters import Q_OF_U, Inverters
 from pandapower_upgrade.grid.regulators.shunts import Shunts
 from pandapower_upgrade.grid.regulators.taps import Taps
 from pandapower_upgrade.grid.variant import Variant
@@ -49,7 +51,7 @@ class LawsOf:
         inverter_rows = rows_of(inverters, unit_states[inverters.unit])
         return Laws(
             self._in_order(steppers, np.concatenate([taps.element[tap_rows], shunts.element[shunt_rows]])),
-            self._in_order(self._records(INVERTER, inverters, inverter_rows), inverters.element[inverter_rows]),
+            self._in_order(self._inverters(inverters, inverter_rows), inverters.element[inverter_rows]),
             *self.controls.packed_curves,
             self.controls.acts,
             self.controls.max_rounds,
@@ -65,6 +67,12 @@ class LawsOf:
             name = "q_mvar" if kind is INVERTER else "tap_pos" if isinstance(table, Taps) else "step"
             own = (sites[k] for k in table.element[rows].tolist())
             records["watched"] = [self.controls.watched[et, row, name] for et, row in own]
+        return records
+
+    def _inverters(self, table: Inverters, rows: Ints) -> Any:
+        records = self._records(INVERTER, table, rows)
+        steady = [k for k, points in enumerate(self.controls.curves.points) if (np.diff(points[:, X]) > 0).all()]
+        records["plain"] = ((table.model == Q_OF_U) & ~table.limited & np.isin(table.curve, steady))[rows]
         return records
 
     def _taps(self, table: Taps, rows: Ints) -> Any:

@@ -71,16 +71,19 @@ class ControlledFlow(PowerFlow):
             if added is not None:
                 voltage += added * ~fixed[:, None]
             voltage[:, self.unit_pivot[setup.sources]] = set_points.real, set_points.imag
-            block, work = _blank(laws, WIDTH), _aligned(len(fixed))
+            block, work = _blank(laws), _aligned(len(fixed))
             regulate(self.pattern, setup.lu, fixed, self.shares, voltage, MAX_SWEEPS, laws, state, block, work)
             again = np.flatnonzero(state.course[law.LEVEL] == law.STALLED)
-        if len(again):
-            anew = self._start(laws, cases[again], stress, None if start is None else start[:, again])
-            voltage[..., again], ended = self._around_newton(
-                setup, laws, anew, cases[again], stress, None if added is None else added[..., again]
+        for first in range(0, len(again), WIDTH):
+            lanes = again[first : first + WIDTH]
+            at = np.resize(lanes, WIDTH)  # repeats fill the vector
+            anew = self._start(laws, cases[at], stress, None if start is None else start[:, at])
+            found, ended = self._around_newton(
+                setup, laws, anew, cases[lanes], stress, None if added is None else added[..., lanes]
             )
-            for whole, part in zip(state[:3], ended, strict=False):
-                whole[..., again] = part[: len(whole), : whole.shape[1]] if whole.ndim == 3 else part
+            parts = found, ended.steppers, ended.inverters[:, : law.OWN], ended.course
+            for whole, part in zip((voltage, *state[:3]), parts, strict=True):
+                whole[..., lanes] = part[..., : len(lanes)]
         level, position = state.course[law.LEVEL], state.steppers[laws.steppers["shared"], law.POSITION]
         flow = self._measure(setup, voltage, level > 0)
         self._measure_tapped(setup, laws, state, voltage, flow.values)
@@ -117,19 +120,21 @@ class ControlledFlow(PowerFlow):
     def _around_newton(
         self, setup: _Setup, laws: Laws, begun: State, cases: Ints, stress: float, added: Floats | None
     ) -> tuple[Floats, State]:
-        """The same loop for grids with generators that hold a voltage, and where the sweep stalls."""
-        state = _blank(laws, len(cases))._replace(steppers=begun.steppers)
+        """The same loop for grids with generators that hold a voltage, and where the sweep stalls. For `WIDTH` cases."""
+        state = _blank(laws)._replace(steppers=begun.steppers)
         state.inverters[:, : law.OWN], state.inverters[:, law.OWN : law.NEXT] = begun.inverters, begun.inverters[:, :2]
+        state.inverters[:, law.OWN] = state.inverters[:, law.OWN].clip(0)
+        state.course[law.LEVEL, len(cases) :] = len(laws.acts)
         loads, set_points = self._for_newton(setup, cases, stress)
-        network, grid = self._started(setup.network, setup, set_points), np.zeros((len(setup.dead), 4, len(cases)))
-        grid[:, :2] = loads[:, :2].T + (0 if added is None else added.transpose(1, 0, 2))
+        network, grid = self._started(setup.network, setup, set_points), _aligned(len(setup.dead))
+        grid[:, :2, : len(cases)] = loads[:, :2].T + (0 if added is None else added.transpose(1, 0, 2))
         slots, level = self._slots_of(laws), state.course[law.LEVEL]
         again = True
         while again:
             alike: dict[bytes, list[int]] = {}
             for lane in np.flatnonzero((level >= 0) & (level < len(laws.acts))).tolist():
                 alike.setdefault(state.steppers[:, law.POSITION, lane].tobytes(), []).append(lane)
-            loads[:, :2] = grid[:, :2].T
+            loads[:, :2] = grid[:, :2, : len(cases)].T
             for lanes in alike.values():
                 matrix, change = network.matrix.copy(), state.steppers[:, law.CHANGE :, lanes[0]]
                 np.add.at(matrix, slots, change[:, 0::2] + 1j * change[:, 1::2])
@@ -137,7 +142,7 @@ class ControlledFlow(PowerFlow):
                 grid[:, 2, lanes], grid[:, 3, lanes] = voltage.real.T, voltage.imag.T
                 level[lanes] = np.where(solved, level[lanes], law.STALLED)
             again = law.one_round(laws, state, grid, setup.dead)
-        return grid[:, 2:].transpose(1, 0, 2), state
+        return grid[:, 2:4].transpose(1, 0, 2), state
 
     def _slots_of(self, laws: Laws) -> Ints:
         """Where y_near, y_out and y_in of each stepper lie in the Y-matrix."""
@@ -170,14 +175,14 @@ class ControlledFlow(PowerFlow):
         law.measure_taps(values, voltage, laws.steppers, state.steppers, tapped, monitors, y_far, rating, by_power)
 
 
-def _blank(laws: Laws, lanes: int) -> State:
+def _blank(laws: Laws) -> State:
     steppers, inverters = len(laws.steppers), len(laws.inverters)
     return State(
-        np.zeros((steppers, law.STEPPER_SLOTS, lanes)),
-        np.zeros((inverters, law.INVERTER_SLOTS, lanes)),
-        np.zeros((law.COURSE_SLOTS, lanes), dtype=np.int64),
-        np.zeros((2, lanes)),
-        np.zeros((steppers + 2 * inverters, lanes)),
+        np.zeros((steppers, law.STEPPER_SLOTS, WIDTH)),
+        np.zeros((inverters, law.INVERTER_SLOTS, WIDTH)),
+        np.zeros((law.COURSE_SLOTS, WIDTH), dtype=np.int64),
+        np.zeros((3, WIDTH)),
+        np.zeros((steppers + 2 * inverters, WIDTH)),
     )
 
 

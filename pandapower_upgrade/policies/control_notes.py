@@ -10,7 +10,6 @@ import numpy as np
 from pandapower_upgrade.arrays import Bools, Floats, Ints, take
 from pandapower_upgrade.errors import listing
 from pandapower_upgrade.grid.regulators.controls import Controls, controls_of
-from pandapower_upgrade.grid.regulators.curves import NO_CURVE
 from pandapower_upgrade.grid.regulators.inverters import PROPORTIONAL
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.kernels.control_laws import DISCRETE
@@ -52,9 +51,8 @@ def _why_slow(controls: Controls) -> Iterator[str]:
 
 def _scaled_inverters(controls: Controls) -> Iterator[str]:
     study, rows, scaled = controls.study, controls.inverters, dict[str, list[int]]()
-    unlimited = (rows.area_by_p == NO_CURVE) & (rows.area_by_vm == NO_CURVE) & np.isinf(rows.max_s_mva)
     sites = list(controls.inverted)
-    harmless = {sites[k] for k in rows.element[(rows.model == PROPORTIONAL) & unlimited].tolist()}
+    harmless = {sites[k] for k in rows.element[(rows.model == PROPORTIONAL) & ~rows.limited].tolist()}
     for et in {et for et, _ in sites}:
         scaling = column(study.net[et], "scaling", 1)
         differs = scaling != 1

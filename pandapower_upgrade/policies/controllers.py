@@ -14,7 +14,6 @@ from pandapower_upgrade.grid.circuit import TOLERANCE
 from pandapower_upgrade.grid.device_flow import run_power_flow
 from pandapower_upgrade.grid.devices.results import device_excess
 from pandapower_upgrade.grid.regulators.controls import Controls, controls_of
-from pandapower_upgrade.grid.regulators.curves import NO_CURVE
 from pandapower_upgrade.grid.regulators.reading import number
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.operation.controlled_flow import flows_of
@@ -58,7 +57,7 @@ def _start_at_rest(net: pp.pandapowerNet, study: Study, case: int, selected: Boo
     flows = flows_of(study)
     laws = flows.of(case).laws(selected, case)
     rows = laws.inverters
-    limited = (rows["area_by_p"] != NO_CURVE) | (rows["area_by_vm"] != NO_CURVE) | np.isfinite(rows["max_s_mva"])
+    limited = controls_of(study).inverters.limited[rows["row"]]
     if len(laws.steppers) or len(laws.acts) > 1 or limited.any() or (rows["shared"] != np.arange(len(rows))).any():
         return
     settled, cells = flows.settle(selected, np.array([case])), list(controls_of(study).watched)

@@ -51,6 +51,11 @@ class Inverters(NamedTuple):
     max_p_error: Floats  # MW
     max_q_error: Floats
 
+    @property
+    def limited(self) -> Bools:
+        """By an area or by saturation."""
+        return (self.area_by_p != NO_CURVE) | (self.area_by_vm != NO_CURVE) | np.isfinite(self.max_s_mva)
+
 
 class Response(NamedTuple):
     """Where each row of `Inverters` can come to rest in one case. The demand in p.u. is factor × (P + jQ)."""
