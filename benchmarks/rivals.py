@@ -26,10 +26,29 @@ def _demand_by_node(net, profiles):
     return demand.T
 
 
-def power_grid_model(net, profiles):
+def _regulated_transformers(net, ids, ends, band_pu):
+    """The net's transformers as power-grid-model's own, each with a regulator on its low side."""
+    trafo, (low, high) = net.trafo, band_pu
+    data = {"u1": trafo.vn_hv_kv * 1e3, "u2": trafo.vn_lv_kv * 1e3, "sn": trafo.sn_mva * 1e6}
+    data |= {"uk": trafo.vk_percent / 100, "pk": trafo.vkr_percent * trafo.sn_mva * 1e4, "p0": trafo.pfe_kw * 1e3}
+    data |= {"i0": trafo.i0_percent / 100, "winding_from": 1, "winding_to": 2, "clock": trafo.shift_degree // 30}
+    data |= {name: trafo[name] for name in ("tap_pos", "tap_min", "tap_max")} | {"tap_nom": trafo.tap_neutral}
+    data |= {"tap_side": 0, "tap_size": trafo.tap_step_percent * trafo.vn_hv_kv * 10}
+    volts = net.bus.vn_kv[trafo.lv_bus].to_numpy() * 1e3
+    band = {"u_set": (low + high) / 2 * volts, "u_band": (high - low) * volts, "control_side": 1, "status": 1}
+    return {
+        "transformer": _components("transformer", ids, **ends, **data),
+        "transformer_tap_regulator": _components(
+            "transformer_tap_regulator", ids + 10**6, regulated_object=ids, **band
+        ),
+    }
+
+
+def power_grid_model(net, profiles, band_pu=None):
     """A function that runs the batch on one thread, and returns the voltages by scenario and bus.
 
     The model is pandapower's own per-unit circuit, with one load per node: the least work that gives the same flows.
+    With `band_pu`, the transformers hold their low side within it, by the strategy that the function is given.
     """
     pp.runpp(net, lightsim2grid=False)
     model, demand = net._ppc["internal"], _demand_by_node(net, profiles) * 1e6
@@ -44,11 +63,18 @@ def power_grid_model(net, profiles):
     ends = {"from_node": f, "to_node": t, "from_status": 1, "to_status": 1}
     ratio = {"k": branch[:, 8], "theta": np.radians(branch[:, 9]), "sn": 1e6}
     slack = model["V"][model["ref"]]
+    branches = {"generic_branch": _components("generic_branch", ids[2], **ends, **series, **ratio)}
+    if band_pu:
+        rows = np.flatnonzero(model["branch_is"])
+        tapped = np.isin(rows, np.arange(*net._pd2ppc_lookups["branch"]["trafo"]))
+        own_ends = ends | {"from_node": f[tapped], "to_node": t[tapped]}
+        branches = {"generic_branch": branches["generic_branch"][~tapped]}
+        branches |= _regulated_transformers(net, ids[2][tapped], own_ends, band_pu)
     grid = PowerGridModel(
         {
             "node": _components("node", ids[0], u_rated=bus[:, 9] * 1e3),
             "sym_load": _components("sym_load", ids[1], node=ids[0], status=1, type=0, p_specified=0, q_specified=0),
-            "generic_branch": _components("generic_branch", ids[2], **ends, **series, **ratio),
+            **branches,
             "source": _components(
                 "source", ids[3], node=model["ref"], status=1, u_ref=abs(slack), u_ref_angle=np.angle(slack), sk=1e30
             ),
@@ -57,9 +83,13 @@ def power_grid_model(net, profiles):
     update = {"sym_load": {"p_specified": demand.real.copy(), "q_specified": demand.imag.copy()}}
     wanted = {"node": ["u_pu"], "generic_branch": ["i_from", "i_to"]}
 
-    def run(method):
+    def run(method, strategy="disabled"):
         result = grid.calculate_power_flow(
-            update_data=update, threading=-1, calculation_method=method, output_component_types=wanted
+            update_data=update,
+            threading=-1,
+            calculation_method=method,
+            output_component_types=wanted,
+            tap_changing_strategy=strategy,
         )
         return result["node"]["u_pu"][:, net._pd2ppc_lookups["bus"][net.bus.index]]
 

@@ -24,6 +24,7 @@ _PUBLIC = {
     "tables.scenarios": ["create_scenario", "create_scenarios"],
     "tables.growth": ["grow_scenarios"],
     "tables.contingencies": ["create_contingencies"],
+    "tables.inverters": ["create_inverter_control"],
     "tables.devices": ["create_converter", "create_der", "create_statcom", "create_svc"],
     "io.matpower": ["read_matpower"],
     "io.prices": ["create_options_from_catalogue", "create_options_from_file"],

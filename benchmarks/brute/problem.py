@@ -208,8 +208,12 @@ class Problem:
 
     # The same problem for the package
 
+    def bare_net(self) -> pp.pandapowerNet:
+        """Without options and scenarios."""
+        return to_net(self.tables)
+
     def to_net(self) -> pp.pandapowerNet:
-        net = to_net(self.tables)
+        net = self.bare_net()
         self.index_of = [option.create(net) for option in self.options]  # in net.upgrade_option
         for scenario in self.scenarios:
             upgrade.create_scenario(net, scenario.name, scenario.weight, **_by_column(scenario.edits))

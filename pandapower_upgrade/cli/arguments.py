@@ -123,6 +123,15 @@ def add_policy_argument(parser: argparse.ArgumentParser) -> None:
     names = "power_flow (default), controllers, curtailment, opf, or the name of an installed plugin"
     parser.add_argument("--policy", default="power_flow", help=f"how the grid is operated: {names}")
 
+    def point(text: str) -> tuple[float, float]:
+        x, y = text.split(":")
+        return float(x), float(y)
+
+    add = parser.add_mutually_exclusive_group().add_argument
+    whom = "for static generators without a curve"
+    add("--q-of-u", nargs="+", type=point, metavar="VM:Q", help=f"{whom}, in p.u., as 1.03:0 1.07:-0.33")
+    add("--cos-phi-of-p", nargs="+", type=point, metavar="P:COSPHI", help=f"{whom}, as 0.5:1 1:-0.9")
+
 
 def add_crs_argument(parser: argparse.ArgumentParser) -> None:
     def epsg(text: str) -> int:

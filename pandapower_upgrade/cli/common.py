@@ -24,6 +24,7 @@ from pandapower_upgrade.io.sheet import split_sheet_name
 from pandapower_upgrade.io.source import IN_ANSWER, NOTES
 from pandapower_upgrade.io.writing import make_folder, printable, refuse_to_replace, write_atomically
 from pandapower_upgrade.tables import schema
+from pandapower_upgrade.tables.inverters import give_all_a_curve
 
 Options = argparse.Namespace
 SCHEDULER_TIMEOUT_S = 10
@@ -85,6 +86,13 @@ def load_net(options: Options) -> pp.pandapowerNet:
         if not low < high <= 2:
             raise bad_argument("--voltage", "must be two rising values in p.u.", "Write it as --voltage 0.95 1.05")
         net.bus["min_vm_pu"], net.bus["max_vm_pu"] = low, high
+    for name in ("q_of_u", "cos_phi_of_p"):
+        if points := getattr(options, name, None):
+            if options.policy == "power_flow":
+                raise bad_argument(
+                    f"--{name.replace('_', '-')}", "acts only as a controller", "Add --policy controllers"
+                )
+            give_all_a_curve(net, name, dict(points))
     return net
 
 

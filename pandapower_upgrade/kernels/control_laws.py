@@ -134,10 +134,12 @@ def _aim(laws: Laws, state: State, row: int, level: int, grid: Floats) -> None:
     one, x, at = laws.inverters[row], state.inverters, row * INVERTER_SLOTS * WIDTH
     if one.plain and grid[one.pivot, 2, 0] * grid[one.pivot, 2, 0] + grid[one.pivot, 3, 0] * grid[one.pivot, 3, 0] > 0:
         re, im = load(grid, one.pivot * STRIDE + V_RE), load(grid, one.pivot * STRIDE + V_IM)
-        voltage, points, first = root(re * re + im * im), laws.points, laws.curve_start[one.curve]
+        voltage = root(re * re + im * im)
+        points, first = laws.points, laws.curve_start[one.curve]
         wanted = spread(points[first, AT])
         for k in range(first, laws.curve_start[one.curve + 1] - 1):  # a sum of ramps
-            if (rise := points[k + 1, AT] - points[k, AT]) != 0:
+            rise = points[k + 1, AT] - points[k, AT]
+            if rise != 0:
                 ramp = larger(voltage, points[k, X]) - larger(voltage, points[k + 1, X])
                 wanted = wanted + ramp * (rise / (points[k + 1, X] - points[k, X])) + rise
         now = load(x, at + (OWN + 1) * WIDTH)

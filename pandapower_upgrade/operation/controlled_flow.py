@@ -120,7 +120,7 @@ class ControlledFlow(PowerFlow):
     def _around_newton(
         self, setup: _Setup, laws: Laws, begun: State, cases: Ints, stress: float, added: Floats | None
     ) -> tuple[Floats, State]:
-        """The same loop for grids with generators that hold a voltage, and where the sweep stalls. For `WIDTH` cases."""
+        """The same loop for up to `WIDTH` cases, where generators hold a voltage or the sweep stalls."""
         state = _blank(laws)._replace(steppers=begun.steppers)
         state.inverters[:, : law.OWN], state.inverters[:, law.OWN : law.NEXT] = begun.inverters, begun.inverters[:, :2]
         state.inverters[:, law.OWN] = state.inverters[:, law.OWN].clip(0)

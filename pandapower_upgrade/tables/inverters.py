@@ -76,18 +76,37 @@ def create_inverter_control(
     """
     if (q_of_u is None) == (cos_phi_of_p is None):
         raise bad_argument("q_of_u", "exactly one of q_of_u and cos_phi_of_p is needed", "Give one of them")
-    model: QModel
-    if q_of_u is not None:
-        model = QOfU(*_points("q_of_u", q_of_u, "{1.03: 0, 1.07: -0.33}"))
-        if not all(0.5 <= vm <= 1.5 or vm in (0, 2) for vm in model.vm_points_pu):
-            raise bad_argument("q_of_u", "its voltages are far from 1 p.u.", "Give them in p.u., as 1.05")
-    else:
-        model = CosPhiOfP(*_points("cos_phi_of_p", cos_phi_of_p, "{0.5: 1, 1: -0.9}"))
-        if 0 in model.cosphi_points:
-            raise bad_argument("cos_phi_of_p", "a power factor of 0 asks for infinite Q", "Use 1 for no Q")
+    model = _model("q_of_u", q_of_u) if cos_phi_of_p is None else _model("cos_phi_of_p", cos_phi_of_p)
     indices = list(sgens) if isinstance(sgens, Iterable) else [sgens]
     _check_generators(net, indices)
     return int(control.DERController(net, [int(index) for index in indices], q_model=model, **settings).index)
+
+
+def give_all_a_curve(net: pandapowerNet, name: str, curve: Mapping[float, float]) -> None:
+    """To each static generator without a `DERController`, and to each of those that lost its Q model in saving."""
+    model = _model(name, curve)
+    own = [one for one in net.controller.object if isinstance(one, control.DERController) and one.element == "sgen"]
+    lost = [one for one in own if isinstance(one.q_model, str)]
+    bare = net.sgen.index.difference([index for one in own for index in one.element_index]).tolist()
+    if not bare and not lost:
+        raise bad_argument(name, "finds no static generator without a curve", "Leave it out")
+    if bare:
+        _check_generators(net, bare)
+        control.DERController(net, bare, q_model=model)
+    for controller in lost:
+        controller.q_model = model
+
+
+def _model(name: str, curve: Any) -> QModel:
+    if name == "q_of_u":
+        model = QOfU(*_points(name, curve, "{1.03: 0, 1.07: -0.33}"))
+        if not all(0.5 <= vm <= 1.5 or vm in (0, 2) for vm in model.vm_points_pu):
+            raise bad_argument(name, "its voltages are far from 1 p.u.", "Give them in p.u., as 1.05")
+        return model
+    by_power = CosPhiOfP(*_points(name, curve, "{0.5: 1, 1: -0.9}"))
+    if 0 in by_power.cosphi_points:
+        raise bad_argument(name, "a power factor of 0 asks for infinite Q", "Use 1 for no Q")
+    return by_power
 
 
 def _points(name: str, curve: Any, example: str) -> tuple[list[float], list[float]]:

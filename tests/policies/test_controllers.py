@@ -12,7 +12,7 @@ from pandapower import control, timeseries
 from pandapower.control.controller.DERController import QModels
 
 import pandapower_upgrade as upgrade
-from pandapower_upgrade.tables.inverters import create_inverter_control
+from pandapower_upgrade.cli import main
 
 CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
 
@@ -58,7 +58,7 @@ def test_check_gives_positions_and_reactive_power(holds_a_voltage):
     pp.create_gen(net, pp.create_bus(net, 110), 1, in_service=holds_a_voltage)
     pp.create_line(net, 0, 4, 10, "149-AL1/24-ST1A 110.0")
     control.DiscreteTapControl(net, 0, 1.0, 1.02)
-    create_inverter_control(net, 0, q_of_u={1.01: 0, 1.05: -0.3}, damping_coef=1.1, max_q_error=1e-4)
+    upgrade.create_inverter_control(net, 0, q_of_u={1.01: 0, 1.05: -0.3}, damping_coef=1.1, max_q_error=1e-4)
     vm_pu, p_mw = np.linspace(0.95, 1.07, count), np.linspace(0, 6, count)
     profiles = {("ext_grid", "vm_pu"): pd.DataFrame({0: vm_pu}), ("sgen", "p_mw"): pd.DataFrame({0: p_mw})}
     upgrade.create_scenarios(net, profiles)
@@ -106,7 +106,7 @@ def test_hunting_is_named_and_proves_nothing(kind):
 def test_an_inverter_that_swings_is_named():
     net = substation(p_mw=0.1)
     net.sgen["p_mw"] = 2.0
-    create_inverter_control(net, 0, q_of_u={1.01: 0, 1.012: -1})
+    upgrade.create_inverter_control(net, 0, q_of_u={1.01: 0, 1.012: -1})
     assert upgrade.check(net, "controllers").violations.kind.tolist() == ["hunting"]
 
 
@@ -164,3 +164,18 @@ def test_a_time_series_leaves_no_trace():
     timeseries.run_timeseries(net, range(2), verbose=False, numba=False)
     upgrade.create_scenario(net, "noon", sgen={"p_mw": {0: 2.0}})
     assert upgrade.check(net, "controllers").set_points.iloc[0, 0] == pytest.approx(-1.5)
+
+
+def test_curves_reach_the_command_line(tmp_path, capsys):
+    net, saved = substation(p_mw=0.1), str(tmp_path / "grid.json")
+    net.sgen["p_mw"], check = 4.0, ["check", saved, "--policy", "controllers", "-o", str(tmp_path)]
+    control.DERController(net, [0], q_model=QModels.QModelConstQ(0.0))
+    pp.to_json(net, saved)
+    assert main(check) == 2
+    assert "lost its Q model" in capsys.readouterr().err
+    assert main([*check, "--cos-phi-of-p", "0.5:1", "1:-0.8"]) == 0
+    assert "1 inverter Mvar drawn 3 3" in " ".join(capsys.readouterr().out.split())
+    net.controller = net.controller.iloc[:0]
+    upgrade.create_inverter_control(net, 0, cos_phi_of_p={0.5: 1, 1: -0.8})
+    pp.to_json(net, saved)
+    assert upgrade.check(pp.from_json(saved), "controllers").set_points.iloc[0, 0] == pytest.approx(-3, abs=1e-3)

@@ -77,7 +77,7 @@ def check_controller(study: Study, acting: Acting, findings: Findings) -> None:
             problem = f"the DERController has lost its {what}, since pp.to_json keeps only the name ({value[:40]})"
             remedy = f"Set its {name} again after loading"
             if name == "q_model":
-                remedy += ", or state the curve with create_inverter_control, which survives saving"
+                remedy += ", or state the curve with create_inverter_control, which survives saving, or with --q-of-u"
             findings.add_rows("net.controller", index, "object", problem, remedy)
     unrated = np.asarray(controller.element_index)[~(numbers(controller.sn_mva) > 0)]
     problem = f"was empty or 0 when controller {index[0]} was created, which relates P and Q to it"
