@@ -6,6 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import controllers
 import kernels
 import large
 import measures
@@ -110,6 +111,7 @@ if __name__ == "__main__":
         "measures": lambda: measures.table(codes("LV") + codes("MV")),
         "fleet": fleet,
         "years": kernels.years,
+        "controllers": controllers.controllers,
         "vectors": kernels.vectors,
         "assembly": kernels.assembly,
         "growth": scaling.growth,

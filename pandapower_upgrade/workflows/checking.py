@@ -33,7 +33,8 @@ class CheckResult:
         notes: The defaults and assumptions behind the answer.
         set_points: Under the policy "controllers", where they settle on the intact grid: a row for each scenario, and a
             column for each (`et`, `column`, `element`), in that column's unit.
-        controls: A row for each of those columns, with its `min` and `max`.
+        controls: A row for each of those columns, with its `min` and `max`, and in `at_end` the number of scenarios in
+            which a tap or shunt is at its end.
         outages: A row for each contingency: whether it `holds`, the switches to `close` and `open`, and its worst
             values, in the units that the columns name.
 
