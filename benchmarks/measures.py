@@ -10,7 +10,7 @@ import pandapower as pp
 from grids import cpu_time, markdown, simbench_net
 from split_rules import SplitRules, holds
 
-GAP, TIME_LIMIT_S = 0.01, 120
+GAP, TIME_LIMIT_S = 0.02, 20
 LISTS = (["line", "trafo"], "all")
 HEADER = ["Grid", "Rules that split", "Copper", "All measures", "Gap", "s", "What it builds"]
 

@@ -160,7 +160,7 @@ def test_a_new_controller_gets_the_index_that_the_list_shows(village):
     assert village.controller.name.to_dict() == {element: "Q(U)"} == {village.controller.object[1].index: "Q(U)"}
 
 
-def test_a_tie_is_offered_and_built_where_no_stub_may_stay(village):
+def test_routes_close_a_ring_where_no_stub_may_stay(village):
     village.switch.drop(0, inplace=True)
     village.line.drop(7, inplace=True)
     village.load["scaling"] = 0.3
@@ -168,7 +168,8 @@ def test_a_tie_is_offered_and_built_where_no_stub_may_stay(village):
     pp.upgrade.create_contingencies(village, "line", [0, 4], resupply=1, allow_stubs=False, min_vm_pu=0.85)
     assert len(pp.upgrade.create_options_from_catalogue(village, measures="route")) == len(plain) + 2
     pp.upgrade.plan(village, progress=False).apply(village)
-    (tie,) = village.switch.itertuples()
-    assert (tie.element, tie.closed) == (village.line.index[-1], False)
-    village.switch["closed"], village.line.at[0, "in_service"] = True, False
-    assert (run(village).res_bus.vm_pu > 0.85).all()
+    assert is_radial(village)
+    village.switch["closed"] = True
+    for failed in (0, 4):
+        village.line["in_service"] = village.line.index != failed
+        assert (run(village).res_bus.vm_pu > 0.85).all()
