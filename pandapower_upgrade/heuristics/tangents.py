@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Protocol
 
 import numpy as np
@@ -27,8 +27,8 @@ class Linearised(Protocol):
 
     broken: dict[Hashable, float]  # the limits that it breaks, and by how much
 
-    def tangents(self, limits: Iterable[Hashable]) -> dict[Hashable, Cut]:
-        """Rows that predict the limits, or the levels of signals. They prove nothing."""
+    def tangents(self, margins: Mapping[Hashable, float]) -> dict[Hashable, Cut]:
+        """Rows that predict each limit with its margin, or the level of a signal. They prove nothing."""
 
     def misleading(self, limits: Iterable[Hashable]) -> Ints:
         """The columns that change the grid too much for those rows."""
@@ -40,21 +40,28 @@ class FollowTangents(Step):
         super().__init__(search)
         self.touch, self._guesses_left, self._replans_left = touch, self.tuning.guesses, REPLANS
         self._near_misses: dict[tuple[Hashable, bytes], Cut] = {}
-        self._watched: dict[Hashable, None] = {}
+        self._watched: dict[Hashable, float] = {}  # the limits, with margins for what the tangents have missed them by
+        self._guess_made = b""
         self._turns_at = Counter[float]()  # by the best plan's cost
         self._hopeful, self._near = False, touch(search.latest, False)
 
     def learn(self, selected: Bools, works: bool) -> None:
         """A tangent misleads far from where it touches. So those of near misses stay, and the others move along."""
         self._near = near = self.touch(selected, self._hopeful)
-        self._watched |= dict.fromkeys(near.broken)
+        self._watched = dict.fromkeys(near.broken, 0.0) | (
+            dict.fromkeys(self._watched, 0.0) if works else self._watched
+        )
         if max(near.broken.values(), default=0) < NEAR_MISS:
-            self._near_misses |= {(limit, selected.tobytes()): row for limit, row in near.tangents(near.broken).items()}
+            rows = near.tangents(dict.fromkeys(near.broken, 0.0))
+            self._near_misses |= {(limit, selected.tobytes()): row for limit, row in rows.items()}
+            for limit, excess in near.broken.items() if selected.tobytes() == self._guess_made else ():
+                self._watched[limit] = min(2 * self._watched[limit] + excess, NEAR_MISS)
 
     def run(self) -> Proposal | None:
         if self._guesses_left:
             self._guesses_left -= 1
             if (guess := self._guess()) is not None and self.goal.is_new(guess):
+                self._guess_made = guess.tobytes()
                 return Proposal([guess])
         self._hopeful = self.goal.best is not None and self._turns_at[self.progress.upper].bit_length() % 2 == 0
         self._guesses_left = self.tuning.guesses // 2
@@ -65,7 +72,8 @@ class FollowTangents(Step):
         return None
 
     def _guess(self) -> Bools | None:
-        rows = [*self._near_misses.values(), *self._near.tangents([*self._watched, *self.master.signals]).values()]
+        tangents = self._near.tangents(self._watched | dict.fromkeys(self.master.signals, 0.0))
+        rows = [*self._near_misses.values(), *tangents.values()]
         usable = self.choices.without(self._near.misleading(self._watched))
         if not usable[self.choices.one]:
             return None

@@ -42,7 +42,7 @@ class BoundByParts(Step):
 
     def run(self) -> Proposal | None:
         """Work on the nodes with the least bound until one yields a selection."""
-        if self.master.parts is None or not self._makes_headway():
+        if self.master.parts is None or self._is_small() or not self._makes_headway():
             return None
         unit, found = self.master.unit, None
         cutoff = self.progress.upper * (1 - self.progress.gap) * (1 + 1e-10) / unit
@@ -61,6 +61,10 @@ class BoundByParts(Step):
                 found = self._visit(parted, linear, cutoff)
         # The nodes leave out what costs more than the cutoff, so they prove no more than that.
         return Proposal([] if found is None else [found], min(self._open[0].bound, cutoff) * unit)
+
+    def _is_small(self) -> bool:
+        options = self.choices.allowed[: len(self.choices.options)] & self.choices.contested(self.choices.allowed)
+        return options.sum() < self.tuning.few_options
 
     def _makes_headway(self) -> bool:
         self._gaps.append(self.progress.upper - self.progress.lower)

@@ -14,6 +14,7 @@ class Tuning:
     guesses: int = 6  # along the tangents in a row, before the first exact solve
     many_nodes: int = 400  # a radial grid this large is split into parts at once
     many_parts: int = 7  # and any other once this many parts have cuts
+    few_options: int = 80  # with so few left to choose from, parts gain nothing
     thin_from: int = 400  # nodes from which a radial cut is thinned
     trunk_nodes: int = 150  # that every thinned cut resolves
     thin_to: int = 120  # corridors that keep their own numbers in it

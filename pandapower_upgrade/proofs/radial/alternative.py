@@ -67,12 +67,15 @@ class Alternative:
     def is_alive(self) -> bool:
         return bool(self.view.allowed.any())
 
+    def is_rewirable(self) -> bool:
+        feeders = self.feeders
+        movable = feeders.movable[self.view.allowed[feeders.movable]]
+        wirings = set(zip(feeders.piece[movable].tolist(), feeders.wiring[movable].tolist(), strict=True))
+        return len(wirings) > len(dict(wirings))
+
     def is_nonlinear(self) -> bool:
         """Whether the flows depend much on the plan: by its wiring, or by inverters that answer the voltage."""
-        (boxes, allowed, _), feeders = self.view, self.feeders
-        movable = feeders.movable[allowed[feeders.movable]]
-        wirings = set(zip(feeders.piece[movable].tolist(), feeders.wiring[movable].tolist(), strict=True))
-        return len(wirings) > len(dict(wirings)) or bool(np.diff(boxes.curve).any())
+        return self.is_rewirable() or bool(np.diff(self.view.boxes.curve).any())
 
     def narrow(self, penalty: Floats) -> None:
         """To the columns that are still allowed, and the plans whose penalties add up to at most 1."""

@@ -62,8 +62,9 @@ def reach(master: Master, alternative: Alternative) -> int:
     return WHOLE if master.parts is None else BY_BOX if len(alternative.view.escapes) else BY_SIGNAL
 
 
-def row(master: Master, origin: Origin, tangent: bool = False) -> Cut | None:
-    """None if it would say nothing. A `tangent` is an estimate, which proves nothing."""
+def row(master: Master, origin: Origin, margin: float | None = None) -> Cut | None:
+    """None if it would say nothing. With a `margin` to the limit it is the tangent: an estimate, which proves nothing."""
+    tangent = margin is not None
     alternative, node, limit, states, left_out, reach = origin
     feeders, view, size = alternative.feeders, alternative.without(left_out), len(master.choices)
     if limit == STRUCK or not (tangent or view.allowed.any()):
@@ -90,8 +91,12 @@ def row(master: Master, origin: Origin, tangent: bool = False) -> Cut | None:
         values[scope.piece == 0] += factor * signal.v_limit
     kept = scope.among(point.states) if tangent else None
     values = thinned(values, scope, alternative.shares[scope.states], kept, alternative.scopes.tuning)
-    if tangent and len(finite := values[np.isfinite(values)]):  # so that HiGHS's tolerances let nothing through
-        values[scope.piece == 0] += CLEARLY * min(np.ptp(finite), 1e-2)
+    if margin is not None and len(
+        finite := values[np.isfinite(values)]
+    ):  # so that HiGHS's tolerances let nothing through
+        values[scope.piece == 0] += (
+            CLEARLY * min(np.ptp(finite), 1e-2) + margin * point.w[node, 3 * (limit == adjoint.OVERLOAD)]
+        )
     return Cut.over_states(values, scope, alternative.columns[scope.states], size, term, view.escapes)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -38,14 +38,14 @@ class Touch:
                     worst[key] = excess, Limit(own, node, limit)
         self.broken = {limit: excess for excess, limit in worst.values()}
 
-    def tangents(self, limits: Iterable[Any]) -> dict[Hashable, Cut]:
+    def tangents(self, margins: Mapping[Any, float]) -> dict[Hashable, Cut]:
         found = {}
-        for limit in (limit for limit in limits if limit.alternative in self._points):
+        for limit in (limit for limit in margins if limit.alternative in self._points):
             own = limit if isinstance(limit, Signal) else limit.where_it_holds()
             if not self._x[own.alternative.foreign].any():
                 reach = SIGNAL if isinstance(limit, Signal) else rows.reach(self.master, own.alternative)
                 origin = Origin(own.alternative, own.node, own.limit, self._points[limit.alternative].key, b"", reach)
-                found[limit] = rows.row(self.master, origin, tangent=True)
+                found[limit] = rows.row(self.master, origin, margins[limit])
         return {limit: row for limit, row in found.items() if row is not None}
 
     def misleading(self, limits: Iterable[Any]) -> Ints:

@@ -16,6 +16,8 @@ from pandapower_upgrade.proofs.radial.recourse import Recourses
 from pandapower_upgrade.search.loop import Proposal, Search, Step
 
 PATIENCE, HEADWAY = 2, 0.1  # after so many sweeps that close less of a cell's gap, the other steps get turns
+FAR_BEHIND = 2.5  # a cell with so many times the proven gap is better left to the cuts
+LONGEST_REST = 16
 WORTH_A_SPLIT = 0.1  # of squared voltage, for each share of the cost that the gap may be
 
 
@@ -47,7 +49,7 @@ class SweepLabels(Step):
         self.recourses, self._is_over = recourses, False
         self._stages: dict[int, _Stage] = {}
         self._numbers, self._best = count(), np.zeros(len(self.choices.options))
-        self._rest, self._turns_to_rest = 1, 0
+        self._rest, self._turns_to_rest, self._cells_closed, self._told = 1, 0, 0, 0
 
     def run(self) -> Proposal | None:
         if not self.is_at_work():
@@ -62,7 +64,11 @@ class SweepLabels(Step):
             return None
         bound = sum(stage.bound for stage in self._stages.values()) * (1 - 1e-12)
         if min(stage.cells[0].stalls for stage in self._stages.values()) >= PATIENCE:
-            self._turns_to_rest = self._rest = 2 * self._rest
+            self._turns_to_rest = self._rest = min(2 * self._rest, LONGEST_REST)
+        elif not any(own.is_rewirable() for stage in self._stages.values() for own in stage.cases):
+            self._turns_to_rest = 1  # then the cuts are about as strong, and where the labels are weak
+        if self._turns_to_rest and self.choices.allowed.sum() + self._cells_closed != self._told:
+            self._told = self.choices.allowed.sum() + self._cells_closed
             for step in self.search.steps:
                 step.tighten(np.zeros(len(self.choices)), [])
         selected = self.choices.rounded(
@@ -100,10 +106,17 @@ class SweepLabels(Step):
         stalls, before, _, diagram, *_ = stage.cells[0]
         bound = diagram.sweep(stage.cases, before, cutoff, self.tuning)
         heapq.heappop(stage.cells)
+        self._cells_closed -= bound == np.inf
         if bound < np.inf:
             size, floors = len(self.recourses.study.options), diagram.floors()
             self._best[number * size :][:size] = np.isin(np.arange(size), diagram.cheapest())
             stalls = 0 if bound - before > HEADWAY * (min(cutoff, 1.2 * bound) - before) else stalls + 1
+            if (
+                before
+                and len(self._stages) == 1
+                and cutoff - bound > FAR_BEHIND * (self.progress.upper - self.progress.lower)
+            ):
+                stalls += PATIENCE
             voltages = diagram.voltages()
             for half in diagram.halves(stage.cases, WORTH_A_SPLIT * max(self.progress.gap, 1e-3)):
                 heapq.heappush(
