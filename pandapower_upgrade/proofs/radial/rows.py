@@ -63,7 +63,7 @@ def reach(master: Master, alternative: Alternative) -> int:
 
 
 def row(master: Master, origin: Origin, margin: float | None = None) -> Cut | None:
-    """None if it would say nothing. With a `margin` to the limit it is the tangent: an estimate, which proves nothing."""
+    """None if it would say nothing. With a `margin` to the limit it is the tangent, which proves nothing."""
     tangent = margin is not None
     alternative, node, limit, states, left_out, reach = origin
     feeders, view, size = alternative.feeders, alternative.without(left_out), len(master.choices)
