@@ -12,6 +12,7 @@ import large
 import measures
 import numpy as np
 import pandapower as pp
+import resupply
 import scaling
 import scenarios
 import second_core
@@ -115,6 +116,7 @@ if __name__ == "__main__":
         "vectors": kernels.vectors,
         "assembly": kernels.assembly,
         "growth": scaling.growth,
+        "resupply": resupply.outages,
         "cores": second_core.gains,
         "methods": scenarios.methods,
         "hardest": large.hardest,
