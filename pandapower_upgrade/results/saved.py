@@ -93,10 +93,8 @@ _RECORDS: dict[str, dict[str, Rule]] = {
     | dict.fromkeys(("value", "limit"), _optional(_number)),
     "history": {"time_s": _number, "round": _whole, "lower_bound": _optional(_number), "cost": _optional(_number)},
 }
-_OUTAGE: dict[str, Rule] = {
-    name: {object: _text, float: _optional(_number)}.get(kind, lambda value: isinstance(value, bool))
-    for name, kind in OUTAGE_COLUMNS.items()
-}
+_OF_TYPE: dict[Any, Rule] = {object: _text, float: _optional(_number), bool: lambda value: isinstance(value, bool)}
+_OUTAGE = {name: _OF_TYPE[kind] for name, kind in OUTAGE_COLUMNS.items()}
 _STAGE: dict[str, Rule] = {
     "year": lambda value: _whole(value) and 0 <= value <= LAST_YEAR,
     "future": _optional(_text),
