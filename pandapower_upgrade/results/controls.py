@@ -11,7 +11,7 @@ from pandapower_upgrade.arrays import Bools, Floats
 from pandapower_upgrade.grid.regulators.controls import controls_of
 from pandapower_upgrade.grid.regulators.reading import number
 from pandapower_upgrade.grid.study import Study
-from pandapower_upgrade.results.summary import Table
+from pandapower_upgrade.results.summary import SummaryTable
 from pandapower_upgrade.wording import counted
 
 LEVELS = ["et", "column", "element"]
@@ -66,6 +66,6 @@ def lines(set_points: pd.DataFrame, spans: pd.DataFrame) -> list[tuple[str, str,
     return rows
 
 
-def overview(set_points: pd.DataFrame, spans: pd.DataFrame) -> Table:
+def overview(set_points: pd.DataFrame, spans: pd.DataFrame) -> SummaryTable:
     cells = pd.DataFrame(lines(set_points, spans), columns=["element", "quantity", "lowest", "highest", "remark"])
-    return Table("Where the controllers settle", cells.loc[:, cells.any()], None, ("lowest", "highest"))
+    return SummaryTable("Where the controllers settle", cells.loc[:, cells.any()], None, ("lowest", "highest"))

@@ -193,7 +193,7 @@ class Plan:
             }
             shown = pd.DataFrame({name: list(texts) for name, texts in cells.items() if any(texts)})
             reasons = list(chosen.reason) if any(chosen.reason) else None
-            tables.append(summary.Table(self._selection_title(), shown, reasons, ("option", "cost")))
+            tables.append(summary.SummaryTable(self._selection_title(), shown, reasons, ("option", "cost")))
             if self._roadmap is not None and (self._works or self.partial):
                 tables.append(self._roadmap.table(chosen))
         if len(self.violations):

@@ -106,7 +106,7 @@ class Roadmap(NamedTuple):
         expected = f"The expected present value is {amount(cost)}"
         return f"build {built} in {self.stages[0].year}, whichever future comes. {expected}"
 
-    def table(self, measures: pd.DataFrame) -> summary.Table:
+    def table(self, measures: pd.DataFrame) -> summary.SummaryTable:
         spent = self.spending(measures)
         cells = {"year": spent.year.map(str)}
         if self.stages.futures:
@@ -114,7 +114,9 @@ class Roadmap(NamedTuple):
         cells |= {"measures": spent.measures.map(str), "cost": spent.cost.map(amount)}
         cells["present value"] = spent.present_value.map(amount)
         title = f"Spending, and its value in {self.stages[0].year} at {100 * self.interest:g} % interest"
-        return summary.Table(title, pd.DataFrame(cells), None, ("probability", "measures", "cost", "present value"))
+        return summary.SummaryTable(
+            title, pd.DataFrame(cells), None, ("probability", "measures", "cost", "present value")
+        )
 
 
 def _when(measures: pd.DataFrame) -> list[tuple[int, str | None]]:

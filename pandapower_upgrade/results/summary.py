@@ -19,7 +19,7 @@ WIDTH = 118
 MAX_OUTAGES = 10
 
 
-class Table(NamedTuple):
+class SummaryTable(NamedTuple):
     title: str
     cells: pd.DataFrame  # of text
     remarks: list[str] | None = None  # one below each row
@@ -28,7 +28,7 @@ class Table(NamedTuple):
 
 class Summary(NamedTuple):
     headline: str
-    tables: list[Table]
+    tables: list[SummaryTable]
     notes: list[str]
 
     def text(self) -> str:
@@ -56,7 +56,7 @@ def scenario_labels(violations: pd.DataFrame) -> list[str]:
     return [scenario_label(name, year, future, quote="") for name, year, future in when.itertuples(index=False)]
 
 
-def worst_violations(violations: pd.DataFrame, title: str = "The worst case of each limit") -> Table:
+def worst_violations(violations: pd.DataFrame, title: str = "The worst case of each limit") -> SummaryTable:
     worst = worst_of_each_limit(violations)
     rows = [
         (
@@ -70,7 +70,7 @@ def worst_violations(violations: pd.DataFrame, title: str = "The worst case of e
     cells = pd.DataFrame(rows, columns=["element", "kind", "value", "limit", "scenario"])
     if "contingency" in worst and worst.contingency.notna().any():
         cells["contingency"] = ["" if pd.isna(name) else str(name) for name in worst.contingency]
-    return Table(title, cells, None, ("value", "limit"))
+    return SummaryTable(title, cells, None, ("value", "limit"))
 
 
 def ranked_outages(outages: pd.DataFrame) -> pd.DataFrame:
@@ -92,10 +92,10 @@ def ranked_outages(outages: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(cells | {name: shown(name, 3) for name in ("min_vm_pu", "max_vm_pu", "dark_mw")})
 
 
-def worst_outages(outages: pd.DataFrame) -> Table:
+def worst_outages(outages: pd.DataFrame) -> SummaryTable:
     title = "Outages" if len(outages) <= MAX_OUTAGES else f"The worst {MAX_OUTAGES} outages; `.outages` has all"
     numeric = ("loading_percent", "min_vm_pu", "max_vm_pu", "dark_mw")
-    return Table(title, ranked_outages(outages).head(MAX_OUTAGES), None, numeric)
+    return SummaryTable(title, ranked_outages(outages).head(MAX_OUTAGES), None, numeric)
 
 
 def _wrap(text: str, first: str = "", later: str = "") -> str:
@@ -105,7 +105,7 @@ def _wrap(text: str, first: str = "", later: str = "") -> str:
     )
 
 
-def _as_text(table: Table) -> str:
+def _as_text(table: SummaryTable) -> str:
     shown = table.cells.head(MAX_ROWS).map(printable)
     widths = {name: max(len(name), shown[name].str.len().max()) for name in shown}
 
@@ -126,6 +126,6 @@ def _as_text(table: Table) -> str:
     return "\n".join(lines)
 
 
-def _as_html(table: Table) -> str:
+def _as_html(table: SummaryTable) -> str:
     cells = table.cells.assign(reason=table.remarks) if table.remarks else table.cells
     return f"<p>{escape(table.title)}:</p>{cells.to_html(index=False, max_rows=MAX_ROWS, border=0)}"
