@@ -13,7 +13,7 @@ import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.kernels.boxes import Boxes, Tree, least_demand, limit_row, priced_demand, state_box
-from pandapower_upgrade.kernels.compiling import inner, kernel
+from pandapower_upgrade.kernels.compiling import in_place, inner, kernel
 
 TOO_LOW, TOO_HIGH, OVERLOAD = 0, 1, 2  # the limits of a node and its corridor
 ADJOINT_PASSES, FLOW_PASSES = 5, 40
@@ -28,7 +28,7 @@ class Point(NamedTuple):
     damping: float  # the share of a step that the sweeps take, so that they settle under steep curves
 
 
-@inner
+@in_place
 def _dot(row: Floats, w: Floats) -> float:
     return row[0] * w[0] + row[1] * w[1] + row[2] * w[2] + row[3] * w[3]
 
@@ -94,7 +94,7 @@ def operating_point(tree: Tree, boxes: Boxes, states: Ints) -> tuple[Floats, flo
     return w, damping
 
 
-@inner
+@in_place
 def _scaled_limit(tree: Tree, end: int, box: Floats, row: Floats) -> float:
     """`limit_row` in units of ℓ, so that the same multipliers suit every state."""
     bound = limit_row(tree, end, box, row)
@@ -133,7 +133,7 @@ def excesses(tree: Tree, states: Ints, w: Floats, held: Bools) -> tuple[Floats, 
     return peaks, worst_end, moot
 
 
-@inner
+@in_place
 def _coefficients(tree: Tree, node: int, state: int, own: Floats, multipliers: Floats, c: Floats) -> None:
     """The factors of a node's w in the Lagrangian. `own` holds those that do not depend on the state."""
     m, above, price = tree.sent[state], multipliers[tree.parent[state]], multipliers[node, 0]
@@ -142,7 +142,7 @@ def _coefficients(tree: Tree, node: int, state: int, own: Floats, multipliers: F
         c[k] = own[k] - price * m[0, k] + above[1] * m[1, k] + above[2] * m[2, k]
 
 
-@inner
+@in_place
 def _slope(boxes: Boxes, node: int, p_price: float, q_price: float, v: float, tangent: bool) -> float:
     """By v, of the worth of the node's demand. For a cut it is that of the convex envelope over the node's box."""
     a, points = boxes.demand[node], boxes.vm
@@ -209,7 +209,7 @@ def _multipliers(tree: Tree, boxes: Boxes, point: Point, opened: Ints, target: i
     return multipliers
 
 
-@inner
+@in_place
 def least_in_box(c: Floats, box: Floats, v_near: float) -> float:
     """A lower bound on c·w over the box."""
     linear = 0.0
@@ -237,7 +237,7 @@ def least_in_box(c: Floats, box: Floats, v_near: float) -> float:
     return max(least, linear)
 
 
-@inner
+@in_place
 def _worth(boxes: Boxes, w: Floats, node: int, price: float, tangent: bool) -> float:
     """The least of price·v at a node."""
     return price * (w[node, 0] if tangent else boxes.node[node, 0, 0 if price > 0 else 1])

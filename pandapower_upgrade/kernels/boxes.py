@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.kernels.compiling import inner, kernel
+from pandapower_upgrade.kernels.compiling import in_place, inner, kernel
 
 ROUNDING = 1e-11  # every new bound gives way by this much
 UNBOUNDED = 1e12
@@ -47,19 +47,19 @@ class Boxes(NamedTuple):
     state_v: Floats  # states × (lower, upper): v if the corridor is in this state
 
 
-@inner
+@in_place
 def _span(factor: float, low: float, high: float) -> tuple[float, float]:
     return (factor * low, factor * high) if factor >= 0 else (factor * high, factor * low)
 
 
-@inner
+@in_place
 def span_in_box(c0: float, c1: float, c2: float, c3: float, w: Floats) -> tuple[float, float]:
     a, b = _span(c0, w[0, 0], w[0, 1]), _span(c1, w[1, 0], w[1, 1])
     c, d = _span(c2, w[2, 0], w[2, 1]), _span(c3, w[3, 0], w[3, 1])
     return a[0] + b[0] + c[0] + d[0], a[1] + b[1] + c[1] + d[1]
 
 
-@inner
+@in_place
 def narrow(box: Floats, row: int, low: float, high: float) -> bool:
     """Intersect, and say whether anything is left."""
     low, high = low - ROUNDING * (1 + abs(low)), high + ROUNDING * (1 + abs(high))
@@ -70,7 +70,7 @@ def narrow(box: Floats, row: int, low: float, high: float) -> bool:
     return box[row, 0] <= box[row, 1]
 
 
-@inner
+@in_place
 def priced_demand(boxes: Boxes, node: int, p_price: float, q_price: float, vm: float) -> float:
     """The least that the node's demand is worth at this voltage."""
     points, after, worth = boxes.vm, 0, 0.0
@@ -87,7 +87,7 @@ def priced_demand(boxes: Boxes, node: int, p_price: float, q_price: float, vm: f
     return worth
 
 
-@inner
+@in_place
 def least_demand(
     boxes: Boxes, node: int, p_price: float, q_price: float, slope: float, low: float, high: float
 ) -> float:
@@ -107,7 +107,7 @@ def least_demand(
     return least
 
 
-@inner
+@in_place
 def limit_row(tree: Tree, end: int, w: Floats, row: Floats) -> float:
     """Fill `row` and return b, so that the limit of this end implies row·w ≤ b within the box w."""
     for k in range(4):
@@ -124,7 +124,7 @@ def limit_row(tree: Tree, end: int, w: Floats, row: Floats) -> float:
     return bound
 
 
-@inner
+@in_place
 def state_box(tree: Tree, boxes: Boxes, node: int, state: int, w: Floats, row: Floats) -> bool:
     """Fill `w` with the box of a node whose corridor is in this state. False if no point is left in it."""
     w[0, 0], w[0, 1] = (

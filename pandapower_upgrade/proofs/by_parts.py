@@ -39,6 +39,7 @@ class BoundByParts(Step):
         super().__init__(search)
         self._numbers, self._open, self._gaps = count(1), [Region(0.0, 0, {})], list[float]()
         self._known: Known = {}
+        self._max_nodes = PART_NODES
 
     def run(self) -> Proposal | None:
         """Work on the nodes with the least bound until one yields a selection."""
@@ -89,7 +90,9 @@ class BoundByParts(Step):
             self._halve(parted, worth)
             return None
         gap = max(PART_GAP * max(self.progress.gap, min(1 - node.bound / best, WIDE_GAP)), 1e-6)
-        bound, x = parted.bound(parted.boosted(linear, node.boost), gap, PART_NODES, cutoff, self._known)
+        bound, x = parted.bound(parted.boosted(linear, node.boost), gap, self._max_nodes, cutoff, self._known)
+        if not all(found.finished for _, found in self._known.values()):
+            self._max_nodes = int(1.5 * self._max_nodes)
         self._open[0] = node = node._replace(bound=max(node.bound, bound), visits=node.visits + 1)
         left, slope = cutoff - node.bound, parted.overshoot(linear, x)
         if left <= 0:

@@ -117,7 +117,7 @@ class Master:
     ) -> tuple[float, list[Bools]]:
         """A lower bound, and the selections met on the way to it, cheapest first. It stops at a bound of `enough`."""
         programme, live = self.programme(self.rows(), self.choices.allowed, self.blocks.values())
-        return self.solve_integer(programme, live, gap, start, max_nodes, enough)
+        return self.solve_integer(programme, live, gap, start, max_nodes, enough, light=max_nodes is not None)
 
     def solve_linear(self, programme: highs.Programme, live: Ints) -> Relaxed | None:
         linked = np.pad(live != self.choices.one, (0, len(programme.cost) - len(live)))
@@ -134,6 +134,7 @@ class Master:
         start: Bools | None,
         max_nodes: int | None,
         enough: float = np.inf,
+        light: bool = False,
     ) -> tuple[float, list[Bools]]:
         count = len(self.choices.options)
         if self.choices.exhausted:
@@ -152,6 +153,7 @@ class Master:
             start=None if start is None else self.choices.vector(start)[live[:known]],
             max_nodes=max_nodes,
             enough=enough / self.unit,
+            light=light,
         )
         selections = [self._full(point, live)[:count] > 0.5 for point in found.points]
         return found.bound * self.unit, list({selected.tobytes(): selected for selected in selections}.values())

@@ -150,7 +150,7 @@ def solve_integer(
             return IntegerSolutions([solution.x], dual_bound(programme, solution.duals)[0], finished=True)
         proved = proves_infeasible(programme, time_limit_s)
         return IntegerSolutions([], np.inf if proved else -np.inf, finished=proved)
-    deadline = time.monotonic() + time_limit_s
+    deadline, cutoff = time.monotonic() + time_limit_s, enough if light and start is None else np.inf
 
     def search(scale: float, start: Floats | None) -> IntegerSolutions:
         solver = _load(programme._replace(cost=scale * programme.cost), deadline - time.monotonic(), integer)
@@ -159,13 +159,13 @@ def solve_integer(
         for heuristic in ("feasibility_jump", "rins", "rens", "root_reduced_cost"):
             _set(solver, **{f"mip_heuristic_run_{heuristic}": False})
         if light:
-            _set(solver, **_LIGHT, objective_bound=float(scale * enough))
+            _set(solver, **_LIGHT, objective_bound=float(scale * cutoff))
         if max_nodes is not None:
             _set(solver, mip_max_nodes=max_nodes)
         if start is not None:
             solver.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         found = _branch(solver, interrupted, scale * enough)
-        return found._replace(bound=min(found.bound / scale, enough if light else np.inf))
+        return found._replace(bound=min(found.bound / scale, cutoff))
 
     found = search(1.0, start)
     if not 0 < abs(found.bound) < SMALL:

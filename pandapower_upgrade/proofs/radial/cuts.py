@@ -53,8 +53,13 @@ class RadialCuts(Step):
         trees = ((origin.alternative.feeders, origin.node) for origin in self._origins.values())
         parts = {(own.offered.stage, own.part[node]) for own, node in trees if own.part[node] != TOP}
         size = len(self.intact[0].node)
-        is_hard = self.master.is_hard or any(own.alternatives[0].is_nonlinear() for own in self.recourses)
-        if is_hard or size >= self.tuning.many_nodes or len(parts) >= self.tuning.many_parts:
+        is_wide = len({part for _, part in parts}) > self.tuning.many_parts / 2
+        is_hard = is_wide and (self.master.is_hard or len(parts) >= self.tuning.many_parts)
+        if (
+            is_hard
+            or size >= self.tuning.many_nodes
+            or any(own.alternatives[0].is_nonlinear() for own in self.recourses)
+        ):
             self._split()
             for key, origin in list(self._origins.items()):
                 self._origins[key] = origin._replace(reach=rows.reach(self.master, origin.alternative))
