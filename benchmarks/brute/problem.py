@@ -196,11 +196,20 @@ class Problem:
         if (flow := self.operate(tables, case)) is None:
             return math.inf
         customers = [unit["bus"] for et in (*INJECTS, "gen") for unit in tables[et] if unit["in_service"]]
-        if not case.extra.get("allow_islanding") and np.isnan(flow.vm_pu[customers]).any():
+        if not all(self.may_be_dark(bus, case) for bus in customers if np.isnan(flow.vm_pu[bus])):
             return math.inf
         low, high = np.array([(bus["min_vm_pu"], bus["max_vm_pu"]) for bus in tables["bus"]]).T
         overloads = (flow.loading_percent[et] - [row["max_loading_percent"] for row in tables[et]] for et in ENDS)
         return np.nanmax(np.concatenate([low - flow.vm_pu, flow.vm_pu - high, *(over / 100 for over in overloads)]))
+
+    def may_be_dark(self, bus: int, case: Case) -> bool:
+        """Islanding excuses only what the outage cuts off today. A feature that switches has judged supply itself."""
+        if not case.extra.get("allow_islanding") or "outage" not in case.extra:
+            return bool(case.extra.get("allow_islanding"))
+        today = self.in_case(self.tables, case)
+        unloaded = [(et, row, {"in_service": False}) for et in INJECTS for row in range(len(today[et]))]
+        flow = power_flow(edited(today, unloaded))
+        return flow is None or bus >= len(flow.vm_pu) or bool(np.isnan(flow.vm_pu[bus]))
 
     def works(self, selection: Selection, tolerance: float) -> bool:
         tables = self.built(selection)
