@@ -90,6 +90,8 @@ class Labels:
         self.at_end = bool(self.end and (not self.start or (self.start.date == self.end.date and not self.start.clock)))
         if self.at_end:
             self.start, self.end = self.end, None
+        if len(names) == 1:  # most of its cells decide whether it holds times
+            self.start = TimeColumns((0,), ())
 
     def _side(self, columns: list[int], other_date: tuple[int, ...]) -> TimeColumns | None:
         named = {DATE_PARTS.get(self._names[at], self._names[at]): at for at in columns}

@@ -27,6 +27,7 @@ _LAYING = "laying"  # work that is priced by the metre, and added to the cables
 _TRENCH = re.compile(r"tiefbau\w*|\w*graben|trench\w*|earthworks?|erdarbeiten|excavation|civil works?")
 _WORK = re.compile(r"\w*verleg\w*|\w*montage|laying|installation|einziehen")
 _WITH = re.compile(r"\b(?:inkl|incl|including|einschl|mit|with|ohne|without|exkl|excl|zzgl|plus)\b.*")
+_WITH_TRENCH = re.compile(rf"(?:\b(?:inkl|incl|including|einschl|mit|with|und|and)\b|\+).*(?:{_TRENCH.pattern})")
 _SUPPLIED = re.compile(r"liefer|supply")
 _ACCESSORY = re.compile(
     r"muffe|verschluss|\bjoints?\b|terminat|schutzrohr|leerrohr|\bducts?\b|demontage|rückbau|dismantl|remov|entsorg"
@@ -210,6 +211,10 @@ class _Reader:
             notes.append(Suspect(f"{name} has several prices for {listing(map(repr, twice))}, and the lowest counts."))
         if lines:
             has_trench = any(item["et"] == TRENCH for _, item in self.rows)
+            if has_trench and (both := [item["name"] for item in lines if _WITH_TRENCH.search(folded(item["name"]))]):
+                notes.append(
+                    Suspect(f"The trench is added to {listing(map(quoted, both))}, though the price includes it.")
+                )
             added = [what for what, given in (("the laying", laying), ("the trench", has_trench)) if given]
             rest = f"with {' and '.join(added)} added" if added else "as laid"
             notes.append(f"A cable's price in {name} counts for all three phases, {rest}. It replaces the old line.")

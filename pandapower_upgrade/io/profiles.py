@@ -23,7 +23,7 @@ from pandapower_upgrade.io.profile_targets import Targets
 from pandapower_upgrade.io.readings import Period, Reader, Readings
 from pandapower_upgrade.io.sheet import Sheet, only, read_sheets
 from pandapower_upgrade.io.source import Spelling, tidy
-from pandapower_upgrade.io.storing import Profiles, add, given, store_scenarios, take_powers_as_they_stand
+from pandapower_upgrade.io.storing import add, given, store_scenarios, take_powers_as_they_stand
 from pandapower_upgrade.tables.elements import require
 from pandapower_upgrade.tables.scenarios import check_profiles
 from pandapower_upgrade.tables.schema import numbers
@@ -93,7 +93,7 @@ def create_scenarios_from_file(
         tables[period] = table = join(by_period.pop(period), max_missing, notes[period])
         if typed is not None:
             notes[period] += _add_standard_profiles(net, table, typed)
-        notes[period] += _unmetered(net, table.profiles)
+        notes[period] += _unmetered(net, table)
         take_powers_as_they_stand(net, table.profiles)
     for table in list(tables.values())[1:]:  # bad input must leave the net as it was
         check_profiles(net, table.profiles)
@@ -140,12 +140,14 @@ def _add_standard_profiles(net: pandapowerNet, table: ProfileTable, customers: p
     return notes
 
 
-def _unmetered(net: pandapowerNet, profiles: Profiles) -> list[str]:
+def _unmetered(net: pandapowerNet, table: ProfileTable) -> list[str]:
+    profiles, parts, remark = table.profiles, [], ""
     if not any(column == "p_mw" for _, column in profiles):
         return []
-    parts = []
     for et in ("load", "sgen", "storage"):
         live = net[et].index[numbers(net[et].in_service) == 1]
         if len(rest := live.difference(given(profiles, et, "p_mw")).difference(given(profiles, et, "scaling"))):
             parts.append(f"{et} {listing(rest)}")
-    return [f"Without a profile, and so at their power in the net: {'; '.join(parts)}."] * bool(parts)
+            if et == "sgen" and table.times and (net.sgen.p_mw * net.sgen.scaling)[rest].any():
+                remark = " Those sgens feed in at all times, which hides peaks of the load."
+    return [f"Without a profile, and so at their power in the net: {'; '.join(parts)}.{remark}"] * bool(parts)

@@ -45,8 +45,11 @@ class Trenches:
     """One trench holds all the circuits of a measure. An overhead line needs none."""
 
     def __init__(self, net: pandapowerNet, items: Sequence[Item]) -> None:
-        self.net, self.items, self._surfaces = net, items, surfaces_of(net)
-        self._lines = net.line.reindex(columns=["from_bus", "length_km", "type"]).to_dict("index")
+        self.net, self.items = net, items
+        self._surfaces: dict[Any, set[str]] = surfaces_of(net)
+        self._lines: dict[Any, Mapping[str, Any]] = net.line.reindex(columns=["from_bus", "length_km", "type"]).to_dict(
+            "index"
+        )
         self._kv = dict(zip(net.bus.index, numbers(net.bus.vn_kv).tolist(), strict=True))
         self._at_bus: dict[int, set[str]] = defaultdict(set)
         for line, *buses in net.line[["from_bus", "to_bus"]].itertuples():
@@ -61,7 +64,7 @@ class Trenches:
     def _cost(self, line: int | None, changes: Mapping[str, Any]) -> float:
         if line is not None and changes.keys().isdisjoint(("std_type", "parallel")):
             return 0.0
-        row = changes if line is None else self._lines[line]
+        row = self._lines.get(line, changes)
         kind = self.net.std_types["line"][changes["std_type"]] if "std_type" in changes else row
         if isinstance(kind.get("type"), str) and kind["type"] == "ol":
             return 0.0

@@ -110,6 +110,11 @@ def test_trenches_are_priced_by_surface(net, save):
     assert "The dearest trench is priced for 1 line of unknown surface" in notes_of(net)
 
 
+def test_a_price_that_includes_the_trench_gets_a_note(net, save):
+    offered(net, save(TRENCHES.replace("4x150", "4x150 inkl. Tiefbau")))
+    assert "though the price includes it" in notes_of(net)
+
+
 def test_trenches_are_priced_by_area_and_not_for_overhead_lines(net):
     net.bus["zone"], net.line["type"] = ["town", "town", "town", None, None], ["cs", "ol", "cs"]
     rows = [("line", 1, None, 1000), ("trench", None, "Town", 30), ("trench", None, None, 4)]

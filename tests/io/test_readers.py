@@ -204,6 +204,7 @@ REFUSED = [
     (PROFILE, "time,School [kW]\n2030-06-04,1\n2030-06-05,1\nTotal,2", "row 4.*'Total' is no time"),
     (PROFILE, "case,School [kW],PV roof [kW]\na,1,\nb,n/a,1", "(?s)row 3, column School.*empty.*row 2.*is empty"),
     (PROFILE, "case,School [kW]\na,high\nb,1", "row 2.*'high' is no number"),
+    (PROFILE, "time,School [kW]\n2030-06-31,1\n2030-07-01,1\n2030-07-02,2", "row 2.*is no time"),
     (PROFILE, "case,School [kW]\na,1,5", "row 2: '5' stands right of the last column"),
     (PROFILE, 'case,School [kW]\na,1\n"b,2\nc,3', "row 3: a quotation mark is never closed"),
     (PROFILE, "case,School [kW]\na,1\nTotal,1", "row 3.*looks like a sum"),
