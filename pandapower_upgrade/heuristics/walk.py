@@ -74,6 +74,8 @@ class Walk:
         signs = np.repeat([1.0, -1.0], [len(added), len(replacing)])
         places = np.append(added, rival[replacing]), np.append(added, replacing)
         moves = sparse.csr_matrix((signs, places), (count, count))
+        lacking = sparse.diags(1.0 * ~selected)  # in a roadmap, what is added stays in the later years
+        moves = moves @ (lacking @ self.choices.implies.T @ lacking + sparse.diags(1.0 * selected))
         change, extra = (estimates.effects @ moves).tocoo(), cost @ moves
         now = excess[estimates.limits][change.row]
         reliefs = weights[estimates.limits][change.row] * (now.clip(0) - (now + change.data).clip(0))

@@ -23,7 +23,7 @@ from pandapower_upgrade.tables.options import Options
 
 Site = tuple[str, int]
 Rows = tuple[list[str], sparse.spmatrix, Floats]  # labels, matrix and upper limits
-_SOME = {"chosen": True}  # a column's edit only claims its site
+_SOME = {"chosen": True}  # an edit without values would claim no site
 STAYS = "the rule that a measure stays in place"
 
 
@@ -78,7 +78,7 @@ class Schedule:
         # A renewal changes nothing, and so goes with any measure on its element.
         sites = [(e.et, e.row) if e.values else ("renewal", e.option) for e in offered.edits]
         edits = [
-            Edit(stage * self.count + edit.option, *site_at(site, stage), _SOME, _SOME)
+            Edit(stage * self.count + edit.option, *site_at(site, stage), edit.changes, edit.values or _SOME)
             for stage in stages
             for edit, site in zip(offered.edits, sites, strict=True)
         ]
