@@ -26,6 +26,14 @@ def test_each_kind_of_measure_matches_brute_force(name, proof):
     assert counts[f"reached {proof}"]
 
 
+@pytest.mark.parametrize("names", [["again", "budgets"], ["futures", "deadlines"]])
+def test_roadmaps_match_brute_force(names):
+    counts = brute_force.run(range(3), names, [])
+    assert not any(counts[kind] for kind in (*FAULTS, "open", "refused"))
+    assert counts["optimal"]
+    assert counts["reached radial cuts"]
+
+
 def test_the_comparison_notices_each_kind_of_fault():
     problem = features.draw(1, [])
     right = problem.plan(problem.to_net(), 20)

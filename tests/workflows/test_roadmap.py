@@ -243,6 +243,14 @@ def test_years_come_as_one_value_or_one_for_each_row_and_survive_files(tmp_path)
         assert dates(plan(again)) == [(TWO, 2040, "1"), (OTHER, 2050, "1")]
 
 
+def test_years_come_from_a_column_of_a_file(tmp_path):
+    (path := tmp_path / "peaks.csv").write_text("scenario,year,load 0 [MW]\npeak,2030,1\npeak,2040,5\n")
+    upgrade.create_scenarios_from_file(net := spurs(), path)
+    (path := tmp_path / "options.csv").write_text("et,element,cost,parallel,earliest_year\nline,0,1,4,2041\n")
+    upgrade.create_options_from_file(net, path)
+    assert dates(plan(net)) == [(TWO, 2040)]
+
+
 def test_growth_multiplies_what_each_scenario_sets():
     net = spurs()
     net.load["type"] = ["home", "heat pump"]
