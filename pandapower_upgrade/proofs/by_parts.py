@@ -92,7 +92,7 @@ class BoundByParts(Step):
         gap = max(PART_GAP * max(self.progress.gap, min(1 - node.bound / best, WIDE_GAP)), 1e-6)
         bound, x = parted.bound(parted.boosted(linear, node.boost), gap, self._max_nodes, cutoff, self._known)
         if not all(found.finished for _, found in self._known.values()):
-            self._max_nodes = int(1.5 * self._max_nodes)
+            self._max_nodes = min(int(1.2 * self._max_nodes), 4 * PART_NODES)
         self._open[0] = node = node._replace(bound=max(node.bound, bound), visits=node.visits + 1)
         left, slope = cutoff - node.bound, parted.overshoot(linear, x)
         if left <= 0:

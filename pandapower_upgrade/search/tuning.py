@@ -13,7 +13,8 @@ class Tuning:
     first_nodes: int = 500  # of a radial master's tree; beyond them it is split into parts
     guesses: int = 6  # along the tangents in a row, before the first exact solve
     many_nodes: int = 400  # a radial grid this large is split into parts at once
-    many_parts: int = 7  # and any other once this many parts have cuts
+    many_parts: int = 7  # and any other once this many parts have cuts, counted in each stage
+    some_parts: int = 5  # or this many, if its tree outgrows `first_nodes`
     few_options: int = 80  # with so few left to choose from, parts gain nothing
     thin_from: int = 400  # nodes from which a radial cut is thinned
     trunk_nodes: int = 150  # that every thinned cut resolves

@@ -53,7 +53,7 @@ class RadialCuts(Step):
         trees = ((origin.alternative.feeders, origin.node) for origin in self._origins.values())
         parts = {(own.offered.stage, own.part[node]) for own, node in trees if own.part[node] != TOP}
         size = len(self.intact[0].node)
-        is_wide = len({part for _, part in parts}) > self.tuning.many_parts / 2
+        is_wide = len({part for _, part in parts}) >= self.tuning.some_parts or (self.intact[0].parent < 0).sum() > 1
         is_hard = is_wide and (self.master.is_hard or len(parts) >= self.tuning.many_parts)
         if (
             is_hard
