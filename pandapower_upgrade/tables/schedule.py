@@ -43,7 +43,7 @@ class Schedule:
 
     # Reading a selection
 
-    def in_place(self, selected: Bools) -> np.ndarray:
+    def in_place(self, selected: np.ndarray) -> np.ndarray:
         """stages × options, as a view."""
         return selected[: self._copies].reshape(len(self.stages), self.count)
 
