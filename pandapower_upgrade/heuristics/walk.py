@@ -28,8 +28,8 @@ class Walk:
         self._period = 3 + goal.study.variants[0].union.size // NODES_PER_MOVE
 
     def run(self, selected: Bools, cases: Ints, patience: int) -> None:
-        """Until so many moves bring no better plan, nor a nearer miss."""
-        goal = self.goal
+        """Until so many moves bring no better plan, nor a nearer miss; or until the search has its first plan."""
+        goal, had_plan = self.goal, self.goal.best is not None
         if (excess := self.effects.excess(selected, cases)) is None:
             return
         weights, frozen_until = np.ones(len(excess)), np.zeros(len(selected))
@@ -39,6 +39,8 @@ class Walk:
             broken, best_cost = excess > 0, goal.best_cost
             if not broken.any() and goal.is_new(selected) and not goal.test(selected):
                 return  # it fails in another case
+            if goal.best is not None and not had_plan:
+                return
             if goal.best_cost < best_cost * 0.999 or (goal.best is None and excess[broken].sum() < 0.98 * least):
                 least, last_turn = excess[broken].sum(), turn + patience
                 goal.test(selected)
