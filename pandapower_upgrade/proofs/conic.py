@@ -91,6 +91,7 @@ class ConicCuts(Step):
         self.workers = Workers(policy.workers.executor, CaseSolvers(violation))
         self.columns = state_columns(self.study, self.choices)
         self.cases: list[int] = []
+        self._solved: set[tuple[int, int]] = set()  # points and cases: the tree meets the same points again and again
         self._numbers, self._rounds = itertools.count(), ROUNDS_AT_ROOT
 
     def activate(self, cases: Ints) -> None:
@@ -118,8 +119,10 @@ class ConicCuts(Step):
 
     def separate_at(self, x: Floats) -> list[Certificate]:
         """Add the cuts that exclude this point of the master, which may be fractional."""
-        added = []
-        for case, found in self.solve_at(x, self.cases.copy(), self.workers, CaseSolvers.feasibility_cut):
+        added, point = [], hash((x.round(9) + 0.0).tobytes())
+        cases = [case for case in self.cases if (point, case) not in self._solved]
+        for case, found in self.solve_at(x, cases, self.workers, CaseSolvers.feasibility_cut):
+            self._solved.add((point, case))
             if found is None:
                 self.cases.remove(case)
                 continue
