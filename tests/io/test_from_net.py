@@ -10,6 +10,7 @@ import pytest
 from pandapower import control, timeseries
 from saving import notes_of, read, scenarios_of
 
+from pandapower_upgrade.cli import main
 from pandapower_upgrade.errors import Findings, InputError
 from pandapower_upgrade.tables.scenarios import read_scenarios
 
@@ -134,3 +135,16 @@ def test_each_branch_peaks_with_the_customers_behind_it(net):
 def test_bad_customers(net, source, columns, message):
     with pytest.raises(InputError, match=message):
         pp.upgrade.create_scenarios_from_net(net, source, customers=pd.DataFrame({"element": ["School"]} | columns))
+
+
+def test_meters_and_customers_on_the_command_line(net, save, tmp_path, capsys):
+    pp.to_json(net, grid := str(tmp_path / "grid.json"))
+    files = {
+        "--profiles": save("meter,time,kW\nDE1,2030-01-14 11:00,7\nDE2,2030-01-14 11:00,1"),
+        "--meters": save("meter,element\nDE1,School", "map.csv"),
+        "--customers": save("element,type,installed_kw\nBäckerei,commerce,12", "customers.csv"),
+    }
+    arguments = [str(part) for pair in files.items() for part in pair]
+    main(["check", grid, *arguments, "--from-net", "simultaneity", "--out", str(tmp_path / "out")])
+    printed = " ".join(" ".join(capsys.readouterr()).split())
+    assert "3 scenarios" in printed and printed.count("left out of table.csv: 'DE2'") == 1
