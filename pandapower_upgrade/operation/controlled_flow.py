@@ -11,10 +11,11 @@ from pandapower_upgrade.grid.regulators.controls import controls_of
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.kernels import control_laws as law
 from pandapower_upgrade.kernels import newton
+from pandapower_upgrade.kernels.admittance import factorise
 from pandapower_upgrade.kernels.control_laws import Laws, State
 from pandapower_upgrade.kernels.lanes import WIDTH
 from pandapower_upgrade.kernels.regulate import regulate
-from pandapower_upgrade.kernels.sweep import STRIDE
+from pandapower_upgrade.kernels.sweep import STRIDE, sweep
 from pandapower_upgrade.operation.control_laws import LawsOf
 from pandapower_upgrade.operation.power_flow import MAX_SWEEPS, Flow, PowerFlow, _Setup
 from pandapower_upgrade.operation.switched import SwitchedFlows
@@ -138,11 +139,26 @@ class ControlledFlow(PowerFlow):
             for lanes in alike.values():
                 matrix, change = network.matrix.copy(), state.steppers[:, law.CHANGE :, lanes[0]]
                 np.add.at(matrix, slots, change[:, 0::2] + 1j * change[:, 1::2])
-                voltage, solved = newton.newton(network._replace(matrix=matrix), loads[lanes], set_points[lanes])
+                voltage, solved = self._solve(setup, network._replace(matrix=matrix), loads[lanes], set_points[lanes])
                 grid[:, 2, lanes], grid[:, 3, lanes] = voltage.real.T, voltage.imag.T
                 level[lanes] = np.where(solved, level[lanes], law.STALLED)
             again = law.one_round(laws, state, grid, setup.dead)
         return grid[:, 2:4].transpose(1, 0, 2), state
+
+    def _solve(
+        self, setup: _Setup, network: newton.Network, loads: Floats, set_points: Complexes
+    ) -> tuple[Complexes, Bools]:
+        """Far from its start, the tap of a stiff regulator needs factors of its own. It misleads Newton's start too."""
+        voltage, solved = np.empty_like(set_points), np.zeros(len(loads), dtype=bool)
+        if setup.lu is not None:
+            fixed = network.kind == newton.FIXED
+            demand = np.where(fixed, set_points, loads[:, 0] + 1j * loads[:, 1]).T
+            given, lu = np.ascontiguousarray([demand.real, demand.imag]), factorise(self.pattern, network.matrix, fixed)
+            solved = sweep(self.pattern, lu, fixed, self.shares, given, MAX_SWEEPS)
+            voltage = (given[0] + 1j * given[1]).T
+        if len(left := np.flatnonzero(~solved)):
+            voltage[left], solved[left] = newton.newton(network, loads[left], set_points[left])
+        return voltage, solved
 
     def _slots_of(self, laws: Laws) -> Ints:
         """Where y_near, y_out and y_in of each stepper lie in the Y-matrix."""

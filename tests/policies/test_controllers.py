@@ -8,11 +8,15 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from brute import features
 from pandapower import control, timeseries
 from pandapower.control.controller.DERController import QModels
 
 import pandapower_upgrade as upgrade
 from pandapower_upgrade.cli import main
+from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.operation.controlled_flow import flows_of
+from pandapower_upgrade.tables.inputs import read_inputs
 
 CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
 
@@ -179,3 +183,13 @@ def test_curves_reach_the_command_line(tmp_path, capsys):
     upgrade.create_inverter_control(net, 0, cos_phi_of_p={0.5: 1, 1: -0.8})
     pp.to_json(net, saved)
     assert upgrade.check(pp.from_json(saved), "controllers").set_points.iloc[0, 0] == pytest.approx(-3, abs=1e-3)
+
+
+def test_a_stiff_regulator_far_from_its_start():
+    """Its tap is too much for the factors of the start. The brute force's own loop is the judge."""
+    problem, built = features.draw(15, ["regulation"]), (0, 1, 2, 5, 6, 7)
+    net, case = problem.to_net(), problem.cases()[0]
+    study = Study(net, read_inputs(net))
+    flow = flows_of(study)(np.isin(np.arange(len(study.nothing)), built), study.cases[:1])
+    expected = problem.operate(problem.in_case(problem.built(built), case), case).vm_pu
+    assert flow.values[: len(expected), 0] == pytest.approx(expected, abs=1e-6)
