@@ -15,6 +15,11 @@ class Feature(Problem):
         shares = {year: self.rng.uniform(0.5, 0.9) if year is None else self.rng.uniform(0, 0.5) for year in years}
         self.budgets = {year: share * total for year, share in shares.items() if self.maybe(0.6)}
 
+    def draw_limits(self) -> None:
+        if not self.selections():  # they cannot even pay for a renewal
+            self.budgets = {}
+        super().draw_limits()
+
     def keeps_rules(self, roadmap: tuple) -> bool:
         so_far: dict[int | None, float] = {None: 0.0}
         for stage, (year, _, _, before) in enumerate(self.stages):

@@ -14,7 +14,7 @@ class Renewal(Option):
 
 
 class Feature(Problem):
-    needs, excludes, layer, share = ("stages",), ("rewiring",), 6, 0.05
+    needs, excludes, layer, share = ("stages",), ("rewiring", "rules"), 6, 0.05
 
     def draw_options(self) -> None:
         super().draw_options()
