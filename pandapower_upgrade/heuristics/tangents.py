@@ -74,16 +74,21 @@ class FollowTangents(Step):
     def _guess(self) -> Bools | None:
         tangents = self._near.tangents(self._watched | dict.fromkeys(self.master.signals, 0.0))
         rows = [*self._near_misses.values(), *tangents.values()]
-        usable = self.choices.without(self._near.misleading(self._watched))
-        if not usable[self.choices.one]:
-            return None
         if self.choices.is_recourse.any():
             rows += [cut for cut in self.master.cuts.values() if not cut.weight and len(cut.columns) < SHORT]
+        self._replans_left -= self.master.parts is not None
+        usable = self.choices.without(self._near.misleading(self._watched))
+        found = self._within(rows, usable)
+        if found is None and (usable != self.choices.allowed).any():  # this wiring may have no plan at all
+            found = self._within(rows, self.choices.allowed)
+        return found
+
+    def _within(self, rows: list[Cut], usable: Bools) -> Bools | None:
+        if not usable[self.choices.one]:
+            return None
         if self.master.parts is None:
-            return follow(
-                self.master, [*rows, *self.master.exclusions.values()], GAP, CORE_SIZE, usable=usable, margin=0
-            )
-        self._replans_left -= 1
+            rows = [*rows, *self.master.exclusions.values()]
+            return follow(self.master, rows, GAP, CORE_SIZE, usable=usable, margin=0)
         return self._by_parts(rows, usable, None if self._replans_left >= 0 else self.search.latest)
 
     def _by_parts(self, rows: list[Cut], usable: Bools, start: Bools | None) -> Bools | None:

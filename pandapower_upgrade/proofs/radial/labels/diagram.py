@@ -58,15 +58,15 @@ class Diagram:
         for state in usable[~(self._is_stub | self._is_link)[offered.piece[usable]]].tolist():
             for option in self.options[state]:
                 self._pieces[option].add(offered.piece[state])
-        self._cost, self._bit, self._uses = cost, dict[Hashable, int](), dict[int, set]()
-        self._seen: dict[Table, set[tuple[int, Hashable]]] = defaultdict(set)  # the uses of open bits within each
+        self._cost, self._bit, self._uses = cost, dict[Hashable, int](), dict[Table, list]()
         for option in [option for option, pieces in self._pieces.items() if len(pieces) > 1][: MOST_BITS // 2]:
-            self._new_bit(option, self._pieces[option])
+            self._new_bit(option)
         self.tables: list[Table] = []
         self.choices: list[Fed] = []
         self.feeds: list[Fed] = []
         self._is_confined, self._paths = False, dict[int, Floats]()
         self.last = self._build()
+        self._close_tags()
 
     def _links(self, dead: set[int]) -> Bools:
         """The nodes that an option adds only to feed one other."""
@@ -110,22 +110,31 @@ class Diagram:
             hub[node] = -1 if home < 0 else home if home in hubs else hub[home]
         return hub
 
-    def _new_bit(self, name: Hashable, uses: set) -> int:
+    def _new_bit(self, name: Hashable) -> int:
         if len(self._bit) == MOST_BITS:
             raise TooLarge
-        self._bit[name] = bit = 1 << len(self._bit)
-        self._uses[bit] = uses
-        return bit
+        self._bit[name] = 1 << len(self._bit)
+        return self._bit[name]
 
-    def _add(self, table: Table, *uses: tuple[int, Hashable]) -> Table:
-        seen = set(uses).union(*(self._seen[own] for own in table.inputs))
-        if isinstance(table, Both):
-            count = Counter(bit for bit, _ in seen)
-            seen = {use for use in seen if count[use[0]] < len(self._uses[use[0]])}
-            table.open_bits = sum({bit for bit, _ in seen})
-        self._seen[table] = seen
+    def _add(self, table: Table, *bits: int) -> Table:
+        """With the tags that it sets."""
+        self._uses[table] = list(bits)
         self.tables.append(table)
         return table
+
+    def _close_tags(self) -> None:
+        """A tag is dropped at a table that all ways from its uses lead through."""
+        ways_in: dict[Table, Counter[int]] = {}
+        for table in self.tables:
+            ways_in[table] = sum((ways_in[own] for own in table.inputs), Counter(self._uses[table]))
+        ways_out, all_ways = Counter({self.last: 1}), ways_in[self.last]
+        for table in reversed(self.tables):
+            for own in table.inputs:
+                ways_out[own] += ways_out[table]
+            if isinstance(table, Both):
+                table.open_bits = sum(
+                    bit for bit, ways in ways_in[table].items() if ways * ways_out[table] < all_ways[bit]
+                )
 
     def _build(self) -> Table:
         waiting: dict[int, list[Table]] = defaultdict(list)
@@ -135,14 +144,14 @@ class Diagram:
                 continue
             own, home = waiting.pop(node, []), self.home[node]
             if node in hubs or home < 0:
-                own = [self._add(Arrived(table, self._add(Table()), node, home < 0, 0)) for table in own]
+                own = [self._add(Arrived(table, self._add(Table()), node, home < 0)) for table in own]
             below = self._joined(own, node)
             if home < 0:
                 waiting[home].append(below)
                 continue
             ends = {parent: self._end(parent) for parent in self._states[node]}
             others = {end for end in ends.values() if end not in (home, self.hub[node]) and self.home[end] >= 0}
-            bits = {end: self._new_bit((node, end), {home, end}) for end in others}
+            bits = {end: self._new_bit((node, end)) for end in others}
             ways: dict[int, list[Table]] = defaultdict(list)
             for parent, end in ends.items():
                 if end in bits and node in has_splits and self.hub[node] != (end if end in hubs else self.hub[end]):
@@ -153,14 +162,14 @@ class Diagram:
             for end, tables in ways.items():
                 absent = [(bit, 0) for bit in bits.values()] if end == home else [(0, bits[end])]
                 tables += [self._add(Table([0] * len(absent), absent))] if absent else []
-                uses = [(bit, end) for other, bit in bits.items() if end in (home, other)]
+                uses = [bit for other, bit in bits.items() if end in (home, other)]
                 waiting[end].append(self._add(Either(tables), *uses) if tables[1:] else tables[0])
                 if end not in hubs and (node in has_splits or self.hub[node] in ends.values()):
                     has_splits.add(end)
         return self._joined(waiting[-1], 0)
 
     def _joined(self, tables: list[Table], node: int) -> Table:
-        return reduce(lambda one, two: self._add(Both(one, two, node, 0)), tables) if tables else self._add(Table())
+        return reduce(lambda one, two: self._add(Both(one, two, node)), tables) if tables else self._add(Table())
 
     def _through(self, table: Table, node: int, parent: int, way: int, tags: tuple[int, int]) -> Table:
         """Through the corridor from this parent, and on through the links above it."""
@@ -180,10 +189,10 @@ class Diagram:
             choices = Table(cost, [(aye | tags[0], sum(tagged.values()) - aye | tags[1]) for aye in ayes])
             ranges, choices = (
                 np.add.outer(states, [0, 1]),
-                self._add(choices, *((bit, node) for bit in tagged.values())),
+                self._add(choices, *tagged.values()),
             )
         goes_on = self._is_link[parent]
-        self._add(fed := Fed(table, choices, ranges, node, parent, TO_NODE if goes_on else way, 0))
+        self._add(fed := Fed(table, choices, ranges, node, parent, TO_NODE if goes_on else way))
         if not (self._is_stub[node] or self._is_link[node]) and offered.sites[node]:
             self.choices.append(fed)
         self.feeds.append(fed)

@@ -95,9 +95,9 @@ class Either(Table):
 class Both(Table):
     """Two subtrees at one node."""
 
-    def __init__(self, left: Table, right: Table, node: int, open_bits: int) -> None:
+    def __init__(self, left: Table, right: Table, node: int) -> None:
         super().__init__()
-        self.inputs, self.node, self.open_bits = (left, right), node, open_bits
+        self.inputs, self.node, self.open_bits = (left, right), node, 0
         self.arcs: Ints | None = None  # 3 × arcs: a label of each input, and the one that they lead to
         self.work, self._tolerance, self._cheapest = 0, FINEST, np.zeros((0, 2), dtype=np.int64)
 
@@ -175,8 +175,8 @@ class Both(Table):
 class Fed(Both):
     """A subtree through its corridor. The second input has the corridor's states."""
 
-    def __init__(self, below: Table, states: Table, offered: Ints, node: int, above: int, way: int, bits: int) -> None:
-        super().__init__(below, states, above, bits)
+    def __init__(self, below: Table, states: Table, offered: Ints, node: int, above: int, way: int) -> None:
+        super().__init__(below, states, above)
         self.offered, self.child, self.way = offered, node, way  # each label of `states` is a range of offered states
         self.cell = np.zeros((0, 2))  # for the first cases, the range to which the search confines the child's v
 
@@ -210,8 +210,8 @@ class Fed(Both):
 class Arrived(Both):
     """Labels that have reached a node of which more is known: it is their hub, or a source."""
 
-    def __init__(self, below: Table, nothing: Table, node: int, is_source: bool, bits: int) -> None:
-        super().__init__(below, nothing, node, bits)
+    def __init__(self, below: Table, nothing: Table, node: int, is_source: bool) -> None:
+        super().__init__(below, nothing, node)
         self.is_source = is_source
 
     def _ranges(self, sweep: Sweep, left: Ints, right: Ints, window: Floats) -> tuple[Floats, Floats]:
