@@ -51,7 +51,7 @@ class Trenches:
             "index"
         )
         self._kv = dict(zip(net.bus.index, numbers(net.bus.vn_kv).tolist(), strict=True))
-        self._at_bus: dict[int, set[str]] = defaultdict(set)
+        self._at_bus: dict[Any, set[str]] = defaultdict(set)
         for line, *buses in net.line[["from_bus", "to_bus"]].itertuples():
             for bus in buses:
                 self._at_bus[bus] |= self._surfaces[line]
