@@ -12,7 +12,7 @@ from pandapower.control.controller.DERController import QModels
 import pandapower_upgrade as upgrade
 
 THIN, THICK = "NA2XS2Y 1x95 RM/25 12/20 kV", "NA2XS2Y 1x240 RM/25 12/20 kV"
-TAPS = ["none", "one", "together", "apart", "stepless", "three windings"]
+TAPS = ["none", "one", "together", "apart", "at the end", "stepless", "three windings"]
 SCENARIOS = {"peak": (1.0, 0.0), "sunny": (0.2, 1.0)}
 MARGIN = 1e-7
 
@@ -38,6 +38,10 @@ def operated(seed, taps="none", curves=False, rewires=False, outage=False):
     options = [[("line", line, {"std_type": THICK, "parallel": 1 + line % 2})] for line in (0, 1, 3)]
     if et == "trafo":
         options.append([("trafo", 0, {"parallel": 2})])
+    if outage:  # a second way to resupply, through a feeder of its own
+        spare = pp.create_line(net, busbar, buses[2], rng.uniform(8, 12), THIN)
+        pp.create_switch(net, buses[2], spare, "l", closed=False)
+        options.append([("line", spare, {"std_type": THICK})])
     if rewires:
         split = pp.create_line(net, busbar, buses[1], 3, THICK, in_service=False)
         options.append([("line", split, {"in_service": True}), ("switch", 1, {"closed": False})])
@@ -72,13 +76,15 @@ def _add_transformers(net, rng, taps, source, busbar):
         pp.create_transformer3w(net, source, busbar, third, "63/25/38 MVA 110/20/10 kV", tap_pos=start)
         control.DiscreteTapControl(net, 0, *band, side="mv", element="trafo3w")
         return "trafo3w"
-    for unit in range(2 if taps in ("together", "apart") else 1):
+    for unit in range(2 if taps in ("together", "apart", "at the end") else 1):
         pp.create_transformer(net, source, busbar, "25 MVA 110/20 kV", tap_pos=start + unit * (taps == "apart"))
         if taps == "stepless":
             control.ContinuousTapControl(net, unit, middle)
         elif taps != "none":
             control.DiscreteTapControl(net, unit, *band)
     net.trafo["tap_max"], net.trafo["tap_min"] = 4, rng.choice([-3, -9])
+    if taps == "at the end":  # one unit gets there first, and the band is out of reach
+        net.trafo["tap_pos"], net.trafo["tap_min"], net.ext_grid["vm_pu"] = [0, -1], -2, 0.95
     net.trafo["tap_side"] = "lv" if taps == "one" and rng.random() < 0.5 else "hv"
     return "trafo"
 
@@ -107,6 +113,10 @@ def _fit(net, rng, edits):
         first.vm_lower_pu, first.vm_upper_pu = band
         solved = [_solved(net, edits, scenario) for scenario in SCENARIOS]
 
+    if len(net.trafo3w):
+        first.vm_lower_pu = min(own.res_bus.vm_pu[1] for own in solved) - 1e-5
+        solved = [_solved(net, edits, scenario) for scenario in SCENARIOS]
+
     def slack(size, most):
         return MARGIN + most * (rng.random(size) < 0.5)
 
@@ -119,7 +129,7 @@ def _fit(net, rng, edits):
 
 
 def _outage_limits(net, edits):
-    """Those that the plan just holds if the first line fails, and the first switch that helps is closed."""
+    """Those that the plan just holds if the first line fails, and the best switch is closed."""
     built, found = _solved(net, edits, "peak", controlled=False), []
     for switch in built.switch.index[~built.switch.closed]:
         switched = [*edits, ("line", 0, {"in_service": False}), ("switch", switch, {"closed": True})]
@@ -127,8 +137,9 @@ def _outage_limits(net, edits):
         if after.res_bus.vm_pu.notna().all():
             found.append(_solved(net, switched, "peak"))
     if found:
-        vm_pu = found[0].res_bus.vm_pu
-        loading = max(found[0][f"res_{et}"].loading_percent.max() for et in ("line", "trafo"))
+        best = max(found, key=lambda own: own.res_bus.vm_pu.min())
+        vm_pu = best.res_bus.vm_pu
+        loading = max(best[f"res_{et}"].loading_percent.max() for et in ("line", "trafo"))
         limits = {"min_vm_pu": vm_pu.min() - MARGIN, "max_vm_pu": 1.2, "max_loading_percent": loading + 100 * MARGIN}
         return limits
     return None

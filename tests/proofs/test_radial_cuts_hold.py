@@ -13,7 +13,9 @@ from pandapower_upgrade.solvers import highs
 KINDS = [
     ("one", False, False, False),
     ("together", False, True, False),
-    ("apart", False, False, True),
+    ("apart", False, False, False),
+    ("at the end", False, False, False),
+    ("none", False, False, True),
     ("stepless", False, False, False),
     ("three windings", False, False, False),
     ("none", True, True, False),
