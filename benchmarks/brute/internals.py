@@ -29,7 +29,9 @@ PROOFS = {
 def watched_search(by_parts: bool = False) -> Iterator[set[str]]:
     """Gives the names of the proofs that have been reached."""
     reached: set[str] = set()
-    tuning = Tuning(quick_proof=0, enumeration_step=0, central_from=0, **({"many_nodes": 0} if by_parts else {}))
+    tuning = Tuning(
+        quick_proof=0, enumeration_step=0, central_from=0, **({"many_nodes": 0, "few_options": 0} if by_parts else {})
+    )
     with ExitStack() as stack:
         stack.enter_context(patch(f"{PACKAGE}.workflows.planner.Tuning", lambda: tuning))
         for name, path in PROOFS.items():

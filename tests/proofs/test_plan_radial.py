@@ -81,7 +81,7 @@ def test_no_plan_cuts_off_a_load(feeder):
 @pytest.mark.seeds(4)
 def test_a_plan_made_by_parts_equals_brute_force(seed):
     """The thresholds for large grids, lowered to those of a small one."""
-    tuning = Tuning(many_nodes=0, **THINNED if seed % 4 < 2 else {})
+    tuning = Tuning(many_nodes=0, few_options=0, **THINNED if seed % 4 < 2 else {})
     assert_matches_brute_force((busbar_with_feeders if seed % 2 else random_radial)(seed + 100), tuning=tuning)
 
 
@@ -91,6 +91,6 @@ def test_the_bound_by_parts_lies_below_the_optimum_of_the_whole_master(seed):
     net = busbar_with_feeders(seed, feeders=4, length=4).build()
     whole = pp.upgrade.plan(net, gap=0)
     assert whole.status == "optimal"
-    parted = plan_with(net, Settings(gap=0.01), Tuning(many_nodes=0, guesses=0))
+    parted = plan_with(net, Settings(gap=0.01), Tuning(many_nodes=0, few_options=0, guesses=0))
     assert parted.status == "optimal"
     assert parted.history.lower_bound.max() <= whole.cost * (1 + 1e-9) <= parted.cost * (1 + 2e-9)
