@@ -156,7 +156,9 @@ def compare(seed: int) -> tuple[str, float, set[str]]:
     flow, watched = flows_of(study)(study.nothing, study.cases), controls_of(study).watched
     rounds = int(flow.acted[-1, 0]) + 2 if flow.solved[0] else HUNTING_ROUNDS
     try:
-        pp.runpp(net, run_control=True, max_iter=rounds, numba=False, tolerance_mva=1e-10 * drawn.grid.level.power_mw)
+        # With ZIP loads its Newton converges only linearly, so the tight tolerance needs more than its ten steps.
+        newton = {"tolerance_mva": 1e-10 * drawn.grid.level.power_mw, "max_iteration": 50}
+        pp.runpp(net, run_control=True, max_iter=rounds, numba=False, **newton)
     except (ControllerNotConverged, pp.LoadflowNotConverged, ValueError):
         return "differs" if flow.solved[0] else "neither settles", 0.0, drawn.traits
     if not flow.solved[0]:
