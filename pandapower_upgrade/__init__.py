@@ -51,6 +51,8 @@ _PUBLIC = {
     "results.loading": ["load_plan"],
     "workflows.many": ["plan_many"],
     "workflows.questions": ["curtailment_tradeoff", "next_best_plans", "price_without"],
+    "workflows.hosting.capacity": ["hosting_capacity"],
+    "workflows.hosting.connection": ["connection_cost"],
     "workflows.annuity": ["annuity"],
     "workflows.compare": ["compare_methods"],
     "workflows.switching": ["open_points", "sweep_lines", "switch_lines"],

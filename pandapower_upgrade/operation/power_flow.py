@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints
+from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints, take
 from pandapower_upgrade.grid.circuit import FIXED_POWER, HIGHEST_VM_PU, LOWEST_VM_PU, NO_SERIES, SLACK
 from pandapower_upgrade.grid.study import Study
 from pandapower_upgrade.grid.variant import Variant
@@ -28,6 +28,13 @@ class Flow(NamedTuple):
     undecided: Bools | None = None  # not solved, but not shown to be unsolvable either
     hunting: Ints | None = None  # position of a controller that does not come to rest, or -1
     acted: Floats | None = None  # the value of each of `Controls.watched`, and last the rounds that it took
+
+
+class Added(NamedTuple):
+    """Further demand, with a row for each scenario."""
+
+    buses: Ints  # positions
+    demand: Complexes  # in p.u.
 
 
 class _Setup(NamedTuple):
@@ -68,6 +75,35 @@ class PowerFlow:
         voltage, solved = self._voltages(self._setup(selected), np.array([scenario]), stress)
         return (voltage[0, :, 0] + 1j * voltage[1, :, 0])[self.pattern.pivot_of_node] if solved[0] else None
 
+    def phasors(self, selected: Bools, scenarios: Ints) -> Complexes:
+        """Pivots × scenarios, at fixed set points."""
+        voltage = self._voltages(self._setup(selected), scenarios, 1.0)[0]
+        return voltage[0] + 1j * voltage[1]
+
+    def run_with(self, selected: Bools, scenarios: Ints, added: Added) -> Flow:
+        """At fixed set points. Scenarios may repeat."""
+        setup = self._setup(selected)
+        distinct, place = np.unique(scenarios, return_inverse=True)
+        voltage = self._demand(setup, setup.loads, distinct, 1.0).take(place, axis=2)
+        solved = np.zeros(len(scenarios), dtype=bool)
+        if setup.lu is not None:
+            self.by_pivot(selected, added, voltage)
+            solved = self._swept(setup, scenarios, voltage)
+        if len(lanes := np.flatnonzero(~solved)):
+            loads, set_points = self._for_newton(setup, scenarios[lanes], 1.0)
+            loads[:, :2] += self.by_pivot(selected, take(added, lanes)).transpose(2, 0, 1)
+            found, solved[lanes] = newton.newton(self._started(setup.network, setup, set_points), loads, set_points)
+            voltage[:, :, lanes] = _by_lane(found)
+        return self._measure(setup, voltage, solved)
+
+    def by_pivot(self, selected: Bools, added: Added, total: Floats | None = None) -> Floats:
+        """As (P, Q) × pivots × scenarios, on top of `total`. Nothing flows at a dead bus."""
+        pivots, dead = self.bus_pivot[added.buses], self._setup(selected).dead
+        total = np.zeros((2, len(dead), len(pivots))) if total is None else total
+        for part, demand in zip(total, (added.demand.real, added.demand.imag), strict=True):
+            np.add.at(part, (pivots, np.arange(len(pivots))[:, None]), demand * ~dead[pivots])
+        return total
+
     def _setup(self, selected: Bools) -> _Setup:
         if (last := self._last) is not None and last.key == selected.tobytes():
             return last
@@ -106,14 +142,17 @@ class PowerFlow:
         if setup.lu is None:
             return self._by_newton(setup, scenarios, stress)
         voltage = self._demand(setup, setup.loads, scenarios, stress)  # which the sweep overwrites
-        set_points = self._set_points(setup, scenarios)
-        voltage[:, self.unit_pivot[setup.sources]] = set_points.real, set_points.imag
-        fixed = setup.network.kind == newton.FIXED
-        solved = sweep.sweep(self.pattern, setup.lu, fixed, self.shares, voltage, MAX_SWEEPS)
+        solved = self._swept(setup, scenarios, voltage)
         if not solved.all():
             stalled = ~solved
             voltage[:, :, stalled], solved[stalled] = self._by_newton(setup, scenarios[stalled], stress)
         return voltage, solved
+
+    def _swept(self, setup: _Setup, scenarios: Ints, demand: Floats) -> Bools:
+        assert setup.lu is not None
+        set_points = self._set_points(setup, scenarios)
+        demand[:, self.unit_pivot[setup.sources]] = set_points.real, set_points.imag
+        return sweep.sweep(self.pattern, setup.lu, setup.network.kind == newton.FIXED, self.shares, demand, MAX_SWEEPS)
 
     def _by_newton(self, setup: _Setup, scenarios: Ints, stress: float) -> tuple[Floats, Bools]:
         loads, set_points = self._for_newton(setup, scenarios, stress)

@@ -9,6 +9,7 @@ from typing import Any
 
 from pandapower import pandapowerNet
 
+from pandapower_upgrade.arrays import Bools
 from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.errors import Findings
 from pandapower_upgrade.goals.investment import Investment
@@ -110,6 +111,21 @@ def plan_with(net: pandapowerNet, settings: Settings, tuning: Tuning, clock: Pro
     study = Study(
         net, staged(net, on_offer(inputs, plugins), settings.interest, settings.futures, settings.upgrade_again)
     )
+    result = plan_study(net, study, plugins, settings, tuning, clock, [])
+    net["res_upgrade_option"] = option_results(net, inputs.options, result)
+    return result
+
+
+def plan_study(
+    net: pandapowerNet,
+    study: Study,
+    plugins: Plugins,
+    settings: Settings,
+    tuning: Tuning,
+    clock: Progress,
+    known: list[Bools],
+) -> Plan:
+    """`known` holds the plans of studies with the same options. They are tried first, and this one's joins them."""
     relaxation = "soc" if settings.relaxation == "auto" else settings.relaxation
     policy = Policy(plugins, study, settings.executor, clock, relaxation)
     if settings.dispatches:
@@ -117,9 +133,11 @@ def plan_with(net: pandapowerNet, settings: Settings, tuning: Tuning, clock: Pro
     else:
         goal = Investment(policy)
         strategy = functools.partial(strategies.least_investment, goal, settings.method, settings.relaxation)
+        with clock.catching_interrupts():
+            any(goal.test(selected) for selected in ([study.nothing, *known[::-1]] if known else []))
         result = solve(goal, strategy, tuning, partial=settings.partial).plan
+        known += [] if goal.best is None else [goal.best]
     clock.finish()
-    net["res_upgrade_option"] = option_results(net, inputs.options, result)
     recorded = {"policy": plugins.name} | {name: getattr(settings, name) for name in RECORDED}
     if (roadmap := result._roadmap) is not None:
         result = replace(result, _roadmap=roadmap.with_fingerprints(net))

@@ -1,0 +1,1 @@
+"""How much can connect, and what more would cost."""
