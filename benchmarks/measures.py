@@ -34,7 +34,8 @@ def row(code):
     plan, seconds, kinds = runs[-1]
     cells = [code[2:-6], *("no plan" if cost is None else f"{cost:,.0f}" for cost in costs)]
     cells += ["–" if plan.gap is None else f"{plan.gap:.2%}", f"{seconds:.1f}"]
-    cells.append(", ".join(f"{count} {kind}" for kind, count in kinds.items()) or "nothing")
+    built = ", ".join(f"{count} {kind}" for kind, count in kinds.items()) or "nothing"
+    cells.append("–" if plan.cost is None else built)
     print(*cells, sep=" | ", file=sys.stderr, flush=True)
     return cells
 
