@@ -1,8 +1,9 @@
 """No radial cut, box or label loses a plan that works under controllers, rewirings and resupply; and they do cut."""
 
 import numpy as np
+import pandapower as pp
 import pytest
-from operated_nets import operated, selections
+from operated_nets import THIN, operated, selections
 from searches import search_on
 
 from pandapower_upgrade.proofs.radial.cuts import RadialCuts
@@ -107,3 +108,35 @@ def test_the_cuts_keep_every_plan_that_works_and_cut_off_most_others(seed, kind)
 @pytest.mark.parametrize(("seed", "new_labels"), [(0, 1), (1, 50)])
 def test_the_labels_keep_a_plan_that_works(seed, kind, new_labels):
     assert check_labels(seed, kind, new_labels) <= 1
+
+
+def test_the_labels_find_the_cheapest_wiring():
+    net, _ = operated(3, rewires=True)
+    search = search_on(net)
+    goal = search.goal
+    least = min(goal.investment(selected) for selected in selections(len(goal.options)) if goal.test(selected))
+    recourses = Recourses([goal.study], search.master.choices, search.tuning)
+    cases = [recourses.add(case, goal.best, np.zeros(0)).alternatives[0] for case in (0, 1)]
+    diagram = Diagram(cases[0], goal.options.cost, goal.options.option_of_edit)
+    bounds = [diagram.sweep(cases, 0.0, np.inf, search.tuning) for _ in range(3)]
+    assert bounds[-1] == pytest.approx(least)
+    assert diagram.floors()[search.master.choices.vector(goal.best)[cases[0].offered] > 0].max() <= least + 1e-9
+
+
+@pytest.mark.parametrize("limit", [{"max_loading_percent": 100, "min_vm_pu": 0.8}, {"min_vm_pu": 0.975}], ids=str)
+def test_either_of_two_neighbours_may_take_over(limit):
+    """Each can, once its own first line is doubled."""
+    net = pp.create_empty_network()
+    busbar, *ends = pp.create_buses(net, 4, 20)
+    pp.create_ext_grid(net, busbar)
+    pp.create_loads(net, ends, 5)
+    for end in ends:
+        pp.create_line(net, busbar, end, 3.5, THIN, max_loading_percent=200)
+    for neighbour in (1, 2):
+        pp.create_switch(net, ends[0], pp.create_line(net, ends[0], ends[neighbour], 1, THIN), "l", closed=False)
+        pp.upgrade.create_option(net, "line", neighbour, cost=neighbour, parallel=2)
+    pp.upgrade.create_contingencies(net, "line", [0], resupply=1, **limit)
+    search, cuts, works = taught(net, by_parts=False)
+    assert list(works.values()) == [False, True, True, True]
+    assert [len(recourse.picks) for recourse in cuts.recourses] == [0, 2]
+    assert [admits(search.master, np.array(selected)) for selected in works] == list(works.values())

@@ -91,12 +91,9 @@ def row(master: Master, origin: Origin, margin: float | None = None) -> Cut | No
         values[scope.piece == 0] += factor * signal.v_limit
     kept = scope.among(point.states) if tangent else None
     values = thinned(values, scope, alternative.shares[scope.states], kept, alternative.scopes.tuning)
-    if margin is not None and len(
-        finite := values[np.isfinite(values)]
-    ):  # so that HiGHS's tolerances let nothing through
-        values[scope.piece == 0] += (
-            CLEARLY * min(np.ptp(finite), 1e-2) + margin * point.w[node, 3 * (limit == adjoint.OVERLOAD)]
-        )
+    if margin is not None and reach != SIGNAL and np.isfinite(values).any():
+        tolerance = CLEARLY * min(np.ptp(values[np.isfinite(values)]), 1e-2)  # so that HiGHS lets nothing through
+        values[scope.piece == 0] += tolerance + margin * point.w[node, 3 * (limit == adjoint.OVERLOAD)]
     return Cut.over_states(values, scope, alternative.columns[scope.states], size, term, view.escapes)
 
 
