@@ -17,6 +17,7 @@ from pandapower_upgrade.search.rows import Cut
 
 GAP, CORE_SIZE = 1e-3, 30
 NEAR_MISS = 1e-3
+WORTH_A_REPLAN = 0.02  # a new wiring that misses by less gets a guess of its own
 REPLANS = 2  # guesses that plan every part anew; the later ones only mend
 TRIALS = 4
 SHORT = 30  # cuts with fewer columns tell a guess what the other alternatives cost
@@ -39,9 +40,9 @@ class FollowTangents(Step):
         """`touch` takes a selection, and whether to count on the taps where they would help most."""
         super().__init__(search)
         self.touch, self._guesses_left, self._replans_left = touch, self.tuning.guesses, REPLANS
-        self._near_misses: dict[tuple[Hashable, bytes], Cut] = {}
+        self._near_misses: dict[bytes, dict[tuple[Hashable, bytes], Cut]] = {}  # by wiring
         self._watched: dict[Hashable, float] = {}  # the limits, with margins for what the tangents have missed them by
-        self._guess_made = b""
+        self._guess_made, self._misleading = b"", np.zeros(0, dtype=np.int64)
         self._turns_at = Counter[float]()  # by the best plan's cost
         self._hopeful, self._near = False, touch(search.latest, False)
 
@@ -51,9 +52,15 @@ class FollowTangents(Step):
         self._watched = dict.fromkeys(near.broken, 0.0) | (
             dict.fromkeys(self._watched, 0.0) if works else self._watched
         )
-        if max(near.broken.values(), default=0) < NEAR_MISS:
+        worst = max(near.broken.values(), default=0)
+        self._misleading = np.unique(near.misleading(self._watched))
+        if (wiring := self._misleading.tobytes()) not in self._near_misses and worst < WORTH_A_REPLAN:
+            self._near_misses[wiring] = {}
+            if wiring and worst and self.goal.best is not None:
+                self._guesses_left, self._replans_left = max(self._guesses_left, 2), 1
+        if worst < NEAR_MISS:
             rows = near.tangents(dict.fromkeys(near.broken, 0.0))
-            self._near_misses |= {(limit, selected.tobytes()): row for limit, row in rows.items()}
+            self._near_misses[wiring] |= {(limit, selected.tobytes()): row for limit, row in rows.items()}
             for limit, excess in near.broken.items() if selected.tobytes() == self._guess_made else ():
                 self._watched[limit] = min(2 * self._watched[limit] + excess, NEAR_MISS)
 
@@ -73,11 +80,11 @@ class FollowTangents(Step):
 
     def _guess(self) -> Bools | None:
         tangents = self._near.tangents(self._watched | dict.fromkeys(self.master.signals, 0.0))
-        rows = [*self._near_misses.values(), *tangents.values()]
+        rows = [*self._near_misses.get(self._misleading.tobytes(), {}).values(), *tangents.values()]
         if self.choices.is_recourse.any():
             rows += [cut for cut in self.master.cuts.values() if not cut.weight and len(cut.columns) < SHORT]
         self._replans_left -= self.master.parts is not None
-        usable = self.choices.without(self._near.misleading(self._watched))
+        usable = self.choices.without(self._misleading)
         found = self._within(rows, usable)
         if found is None and (usable != self.choices.allowed).any():  # this wiring may have no plan at all
             found = self._within(rows, self.choices.allowed)

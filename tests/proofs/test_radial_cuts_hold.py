@@ -72,7 +72,7 @@ def check_cuts(seed, kind, by_parts):
 def check_labels(seed, kind, new_labels):
     """Gives the bound as a share of the plan's cost."""
     net, chosen = operated(seed, *kind)
-    search = search_on(net, "controllers", new_labels=new_labels)
+    search = search_on(net, "controllers")
     goal, choices = search.goal, search.master.choices
     recourses = Recourses(goal.policy.modes(), choices, search.tuning)
     plan = np.isin(np.arange(len(goal.options)), chosen)
@@ -80,7 +80,7 @@ def check_labels(seed, kind, new_labels):
     cost, x = goal.investment(plan) + 1e-9, choices.vector(plan)
     cells = [(0.0, Diagram(cases[0], goal.options.cost, goal.options.option_of_edit))]
     for _ in range(3):
-        swept = [(diagram.sweep(cases, bound, cost, search.tuning), diagram) for bound, diagram in cells]
+        swept = [(diagram.sweep(cases, bound, cost, new_labels, 10**6), diagram) for bound, diagram in cells]
         swept = [(bound, diagram) for bound, diagram in swept if bound <= cost]
         assert swept
         assert np.min([diagram.floors() for _, diagram in swept], axis=0)[x[cases[0].offered] > 0].max() <= cost
@@ -111,14 +111,14 @@ def test_the_labels_keep_a_plan_that_works(seed, kind, new_labels):
 
 
 def test_the_labels_find_the_cheapest_wiring():
-    net, _ = operated(3, rewires=True)
+    net, _ = operated(8, rewires=True)
     search = search_on(net)
     goal = search.goal
     least = min(goal.investment(selected) for selected in selections(len(goal.options)) if goal.test(selected))
     recourses = Recourses([goal.study], search.master.choices, search.tuning)
     cases = [recourses.add(case, goal.best, np.zeros(0)).alternatives[0] for case in (0, 1)]
     diagram = Diagram(cases[0], goal.options.cost, goal.options.option_of_edit)
-    bounds = [diagram.sweep(cases, 0.0, np.inf, search.tuning) for _ in range(3)]
+    bounds = [diagram.sweep(cases, 0.0, np.inf, 50, 10**6) for _ in range(3)]
     assert bounds[-1] == pytest.approx(least)
     assert diagram.floors()[search.master.choices.vector(goal.best)[cases[0].offered] > 0].max() <= least + 1e-9
 

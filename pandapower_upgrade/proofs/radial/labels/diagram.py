@@ -27,7 +27,6 @@ from pandapower_upgrade.proofs.radial.labels.tables import (
     Table,
     TooLarge,
 )
-from pandapower_upgrade.search.tuning import Tuning
 
 MOST_BITS = 62
 USELESS = 0.03  # the weight of a change in a flow that helps only through the losses
@@ -138,9 +137,10 @@ class Diagram:
 
     def _build(self) -> Table:
         waiting: dict[int, list[Table]] = defaultdict(list)
-        hubs, has_splits = set(self.hub), set[int]()
+        hubs, has_splits, stubs = set(self.hub), set[int](), self._stubs()
+        followers = {stub for own in stubs.values() for stub in own}
         for node in range(len(self.home) - 1, -1, -1):
-            if self._is_link[node]:
+            if self._is_link[node] or node in followers:
                 continue
             own, home = waiting.pop(node, []), self.home[node]
             if node in hubs or home < 0:
@@ -158,15 +158,43 @@ class Diagram:
                     raise TooLarge  # its splits would lead to another hub
                 way = TO_NODE if end == home or end in bits else TO_HUB if end == self.hub[node] else TO_SOURCE
                 tags = bits.get(end, 0), sum(bits.values()) - bits.get(end, 0)
-                ways[end if end in bits else home].append(self._through(below, node, parent, way, tags))
+                states = self._states[node][parent]
+                table = self._joined([below, *self._hanging(stubs[node], node, node, states)], node)
+                table, left = (
+                    self._through(table, node, parent, way, tags),
+                    self._hanging(stubs[node], node, home, states),
+                )
+                if end in bits:  # at home the node is absent, but for the line that fed it
+                    ways[home].append(self._joined([self._add(Table([0], [(bits[end], 0)])), *left], home))
+                ways[end if end in bits else home].append(table if end in bits else self._joined([table, *left], home))
             for end, tables in ways.items():
-                absent = [(bit, 0) for bit in bits.values()] if end == home else [(0, bits[end])]
-                tables += [self._add(Table([0] * len(absent), absent))] if absent else []
+                tables += [self._add(Table([0], [(0, bits[end])]))] if end in bits else []
                 uses = [bit for other, bit in bits.items() if end in (home, other)]
                 waiting[end].append(self._add(Either(tables), *uses) if tables[1:] else tables[0])
                 if end not in hubs and (node in has_splits or self.hub[node] in ends.values()):
                     has_splits.add(end)
         return self._joined(waiting[-1], 0)
+
+    def _stubs(self) -> dict[int, list[int]]:
+        """For each node, the open ends of its own branches, where they hang on it or on its home."""
+        sites, found = self.feeders.offered.sites, defaultdict[int, list](list)
+        owners = Counter(own for own, node in zip(sites, self.feeders.node, strict=True) if node != LEAF)
+        owner = {sites[node]: node for node in np.flatnonzero((self.feeders.node != LEAF) & ~self._is_link).tolist()}
+        for stub in np.flatnonzero(self._is_stub).tolist():
+            node = owner.get(sites[stub], -1)
+            if sites[stub] and node >= 0 and owners[sites[stub]] == 1 and self.home[stub] in (node, self.home[node]):
+                found[node].append(stub)
+        return found
+
+    def _hanging(self, stubs: list[int], node: int, at: int, states: list[int]) -> list[Table]:
+        """A table for each of the stubs that hangs there, and draws anything, in these states of their node."""
+        feeders, tables = self.feeders, []
+        for stub in (stub for stub in stubs if self.home[stub] == at):
+            own = np.array(states) + feeders.offered.start[stub] - feeders.offered.start[node]
+            if feeders.tree.sent[np.isin(feeders.origin, own), 1:, 0].any():
+                inputs = self._add(Table()), self._add(Table([0] * len(own), [(0, 0)] * len(own)))
+                tables.append(self._add(Fed(*inputs, np.add.outer(own, [0, 1]), stub, at, TO_NODE)))
+        return tables
 
     def _joined(self, tables: list[Table], node: int) -> Table:
         return reduce(lambda one, two: self._add(Both(one, two, node)), tables) if tables else self._add(Table())
@@ -198,9 +226,11 @@ class Diagram:
         self.feeds.append(fed)
         return self._through(fed, parent, next(iter(self._states[parent])), way, (0, 0)) if goes_on else fed
 
-    def sweep(self, alternatives: Sequence[Alternative], bound: float, cutoff: float, tuning: Tuning) -> float:
+    def sweep(
+        self, alternatives: Sequence[Alternative], bound: float, cutoff: float, new_labels: int, most_arcs: int
+    ) -> float:
         """Up and down. Gives the least cost of a plan, if that is at most the cutoff; else infinity."""
-        sweep = Sweep(alternatives, self._weights(alternatives), bound, cutoff, tuning.new_labels, tuning.most_arcs)
+        sweep = Sweep(alternatives, self._weights(alternatives), bound, cutoff, new_labels, most_arcs)
         if self._is_confined:
             self._down(sweep._replace(alternatives=alternatives[: self.last.ranges.shape[1]]))
         for table in self.tables:

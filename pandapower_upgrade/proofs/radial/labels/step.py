@@ -65,8 +65,10 @@ class SweepLabels(Step):
         bound = sum(stage.bound for stage in self._stages.values()) * (1 - 1e-12)
         if min(stage.cells[0].stalls for stage in self._stages.values()) >= PATIENCE:
             self._turns_to_rest = self._rest = min(2 * self._rest, LONGEST_REST)
-        elif not any(own.is_rewirable() for stage in self._stages.values() for own in stage.cases):
-            self._turns_to_rest = 1  # then the cuts are about as strong, and where the labels are weak
+        elif bound < self.progress.lower or not any(
+            own.is_rewirable() for stage in self._stages.values() for own in stage.cases
+        ):
+            self._turns_to_rest = 1  # the cuts are about as strong, and where the labels are weak
         if self._turns_to_rest and self.choices.allowed.sum() + self._cells_closed != self._told:
             self._told = self.choices.allowed.sum() + self._cells_closed
             for step in self.search.steps:
@@ -104,7 +106,9 @@ class SweepLabels(Step):
         self.progress.check_time(grace=False)
         cutoff = self.progress.settle() - sum(own.bound for own in self._stages.values() if own is not stage)
         stalls, before, _, diagram, *_ = stage.cells[0]
-        bound = diagram.sweep(stage.cases, before, cutoff, self.tuning)
+        bound = diagram.sweep(
+            stage.cases, before, cutoff, self.tuning.new_labels * min(1 + stalls, 3), self.tuning.most_arcs
+        )
         heapq.heappop(stage.cells)
         self._cells_closed -= bound == np.inf
         if bound < np.inf:
