@@ -26,7 +26,7 @@ def operated(seed, taps="none", curves=False, rewires=False, outage=False):
     buses = pp.create_buses(net, 6, 20)
     for parent, bus in zip([busbar, *buses[:2], busbar, *buses[3:5]], buses, strict=True):
         line = pp.create_line(net, parent, bus, rng.uniform(1, 3), THIN)
-        pp.create_switch(net, bus, line, "l")
+        pp.create_switch(net, parent if seed % 2 else bus, line, "l")
     zip_share = 30 * (seed % 3 == 0)
     pp.create_loads(net, buses, rng.uniform(0.5, 1.5, 6), rng.uniform(0, 0.5, 6), const_i_q_percent=zip_share)
     pp.create_sgens(net, buses[[1, 2, 5]], rng.uniform(1, 3, 3), sn_mva=3.2)

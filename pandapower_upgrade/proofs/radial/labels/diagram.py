@@ -262,7 +262,7 @@ class Diagram:
         """
         most, found = worth, None
         for fed in (fed for fed in self.feeds if self.feeders.is_top[fed.child]):
-            below, ranges = self.feeders.below[fed.child].indices, fed.inputs[0].window[:, :, :2].max(axis=0)
+            below, ranges = self.feeders.below[fed.child].indices, fed.voltages()
             for case, own in enumerate(alternatives[: len(ranges)]):
                 boxes, reactance = own.view.boxes, self._paths[case][fed.child, 1]
                 low, high = boxes.node[below, 0].T[:, :, None]
@@ -289,9 +289,10 @@ class Diagram:
     def voltages(self) -> Floats:
         """cases × nodes × (-lower, upper): the v of the plans that are left."""
         found = np.tile(NOTHING[:2], (self.last.ranges.shape[1], len(self.home), 1))
-        for fed in self.feeds:
-            if not self._is_link[fed.child]:
-                found[:, fed.child] = fed.inputs[0].window[:, :, :2].max(axis=0)
+        feeds = [fed for fed in self.feeds if not self._is_link[fed.child]]
+        found[:, [fed.child for fed in feeds]] = -np.inf
+        for fed in feeds:  # a node has one for each way to feed it
+            found[:, fed.child] = np.maximum(found[:, fed.child], fed.voltages())
         return found
 
     def cheapest(self) -> list[int]:

@@ -180,6 +180,10 @@ class Fed(Both):
         self.offered, self.child, self.way = offered, node, way  # each label of `states` is a range of offered states
         self.cell = np.zeros((0, 2))  # for the first cases, the range to which the search confines the child's v
 
+    def voltages(self) -> Floats:
+        """For each case, the range of the child's v on the paths that are left."""
+        return self.inputs[0].window[:, :, V].max(axis=0, initial=-np.inf)
+
     def _ranges(self, sweep: Sweep, left: Ints, right: Ints, window: Floats) -> tuple[Floats, Floats]:
         ranges, inner = self.inputs[0].ranges[left], window.copy()
         ranges[:, :, HUB_V] = np.minimum(ranges[:, :, HUB_V], window[:, :, HUB_V])
