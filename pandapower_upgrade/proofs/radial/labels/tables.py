@@ -132,7 +132,8 @@ class Both(Table):
         left, right, old, cost, tags = (values[kept[fits]] for values in (left, right, old, cost, tags))
         ranges = ranges[fits].reshape(len(cost), cases * WIDTH)
         group = np.cumsum(np.diff(np.column_stack([old, tags]), axis=0, prepend=-1).any(axis=1), dtype=np.int64)
-        slack = (cost + self.rest[old] - sweep.bound).clip(0) / (NEAR * sweep.bound) if sweep.bound else 0.0 * cost
+        near = NEAR * max(sweep.bound, 0.3 * sweep.cutoff if sweep.cutoff < np.inf else 0)
+        slack = (cost + self.rest[old] - sweep.bound).clip(0) / (near if near and self.arcs is not None else np.inf)
         label = self._merged(ranges, sweep.weights[self.node].ravel(), group, 1 + slack**2, sweep.width)
         founders = np.flatnonzero(np.diff(np.maximum.accumulate(label), prepend=-1))
         self._cheapest = np.column_stack([left[founders], right[founders]])
