@@ -105,7 +105,7 @@ def test_the_cuts_keep_every_plan_that_works_and_cut_off_most_others(seed, kind)
 
 
 @pytest.mark.parametrize("kind", [KINDS[1], KINDS[5], ("one", True, True, False)], ids=str)
-@pytest.mark.parametrize(("seed", "new_labels"), [(0, 1), (1, 50)])
+@pytest.mark.parametrize(("seed", "new_labels"), [(0, 1), (1, 50), (7, 50)])
 def test_the_labels_keep_a_plan_that_works(seed, kind, new_labels):
     assert check_labels(seed, kind, new_labels) <= 1
 

@@ -48,11 +48,11 @@ class Diagram:
         for state, parent in zip(usable.tolist(), feeders.tree.parent[first].tolist(), strict=True):
             self._states[offered.piece[state]][parent].append(state)
         self._is_stub = (feeders.node == LEAF) & ~np.isin(np.arange(size), feeders.changed_units[0])
+        self.options = [set(option_of_edit[list(edits)].tolist()) for edits in offered.edits]
         self._is_link = self._links(set(usable[~feeders.tree.draws[first]].tolist()))
         self.home = [self._end(next(iter(parents))) for parents in self._states]
         self.hub = self._hubs()
 
-        self.options = [set(option_of_edit[list(edits)].tolist()) for edits in offered.edits]
         self._pieces: dict[int, set[int]] = defaultdict(set)  # in which each option shows
         for state in usable[~(self._is_stub | self._is_link)[offered.piece[usable]]].tolist():
             for option in self.options[state]:
@@ -67,17 +67,40 @@ class Diagram:
         self.last = self._build()
         self._close_tags()
 
+    def fits(self, other: Alternative) -> bool:
+        """Whether another case has the same tree, but for its numbers."""
+        mine, theirs = (own.variant.union.branches.closed for own in (self.feeders, other.feeders))
+        return (
+            np.array_equal(other.offered, self.columns)
+            and np.array_equal(mine, theirs)
+            and np.array_equal(self.feeders.node, other.feeders.node)
+        )
+
     def _links(self, dead: set[int]) -> Bools:
         """The nodes that an option adds only to feed one other."""
-        children = Counter(parent for parents in self._states for parent in parents)
-        is_link = np.zeros(len(self._states), dtype=bool)
+        children, is_link = defaultdict[int, list](list), np.zeros(len(self._states), dtype=bool)
         for node, parents in enumerate(self._states):
-            states = [state for own in parents.values() for state in own]
-            is_link[node] = (
-                children[node] == len(parents) == 1 and len(dead.intersection(states)) == len(states) - 1 > 0
+            for parent in parents:
+                children[parent].append(node)
+        for node, parents in enumerate(self._states):
+            (parent, states), *other_parents = parents.items()
+            fed = [state for state in states if state not in dead]
+            if other_parents or not len(children[node]) == len(fed) == 1 < len(states):
+                continue
+            ways = self._states[children[node][0]].items()
+            through, past = (
+                set().union(
+                    *(
+                        self.options[k]
+                        for way, own in ways
+                        for k in own
+                        if (way == node and k not in dead) == is_through
+                    )
+                )
+                for is_through in (True, False)
             )
-            if is_link[node]:
-                parents[next(iter(parents))] = [state for state in states if state not in dead]
+            if self.options[fed[0]] & through - past:
+                is_link[node], parents[parent] = True, fed
         return is_link
 
     def _end(self, node: int) -> int:

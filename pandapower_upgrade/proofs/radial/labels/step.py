@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import heapq
 from itertools import count
 from typing import NamedTuple
 
@@ -34,7 +33,7 @@ class Cell(NamedTuple):
 
 class _Stage(NamedTuple):
     cases: list[Alternative]
-    cells: list[Cell]  # a heap
+    cells: list[Cell]  # in the order in which they are swept
 
     @property
     def bound(self) -> float:
@@ -58,16 +57,16 @@ class SweepLabels(Step):
         try:
             for number, stage in self._stages.items():
                 if not self._sweep(number, stage):
+                    self._is_over = True
                     return Proposal([], self.progress.upper)
         except TooLarge:
             self._is_over = True
             return None
         bound = sum(stage.bound for stage in self._stages.values()) * (1 - 1e-12)
+        rewires = any(own.is_rewirable() for stage in self._stages.values() for own in stage.cases)
         if min(stage.cells[0].stalls for stage in self._stages.values()) >= PATIENCE:
             self._turns_to_rest = self._rest = min(2 * self._rest, LONGEST_REST)
-        elif bound < self.progress.lower or not any(
-            own.is_rewirable() for stage in self._stages.values() for own in stage.cases
-        ):
+        elif bound < self.progress.lower or not rewires:
             self._turns_to_rest = 1  # the cuts are about as strong, and where the labels are weak
         if self._turns_to_rest and self.choices.allowed.sum() + self._cells_closed != self._told:
             self._told = self.choices.allowed.sum() + self._cells_closed
@@ -95,37 +94,28 @@ class SweepLabels(Step):
                     continue
                 diagram = Diagram(own, self.choices.options.cost[number * len(options) :], options.option_of_edit)
                 self._stages[number] = _Stage([own], [Cell(0, 0.0, -1, diagram, np.zeros(0), np.zeros(0))])
-            first = (cases := self._stages[number].cases)[0]
-            alike = np.array_equal(own.offered, first.offered) and np.array_equal(own.feeders.node, first.feeders.node)
-            if alike and own not in cases:
+            cases, (cell, *_) = self._stages[number]
+            if own not in cases and cell.diagram.fits(own):
                 cases.append(own)
         return bool(self._stages)
 
     def _sweep(self, number: int, stage: _Stage) -> bool:
-        """The cell with the least bound. False if no plan of this stage can beat the best."""
+        """The first cell. False if no plan of this stage can beat the best."""
         self.progress.check_time(grace=False)
         cutoff = self.progress.settle() - sum(own.bound for own in self._stages.values() if own is not stage)
         stalls, before, _, diagram, *_ = stage.cells[0]
-        bound = diagram.sweep(
-            stage.cases, before, cutoff, self.tuning.new_labels * min(1 + stalls, 3), self.tuning.most_arcs
-        )
-        heapq.heappop(stage.cells)
+        new_labels = self.tuning.new_labels * min(1 + stalls, 3)
+        bound = diagram.sweep(stage.cases, before, cutoff, new_labels, self.tuning.most_arcs)
+        del stage.cells[0]
         self._cells_closed -= bound == np.inf
         if bound < np.inf:
-            size, floors = len(self.recourses.study.options), diagram.floors()
+            size, known = len(self.recourses.study.options), (diagram.floors(), diagram.voltages())
             self._best[number * size :][:size] = np.isin(np.arange(size), diagram.cheapest())
             stalls = 0 if bound - before > HEADWAY * (min(cutoff, 1.2 * bound) - before) else stalls + 1
-            if (
-                before
-                and len(self._stages) == 1
-                and cutoff - bound > FAR_BEHIND * (self.progress.upper - self.progress.lower)
-            ):
-                stalls += PATIENCE
-            voltages = diagram.voltages()
+            is_behind = cutoff - bound > FAR_BEHIND * (self.progress.upper - self.progress.lower)
+            stalls += PATIENCE * bool(before and len(self._stages) == 1 and is_behind)
             for half in diagram.halves(stage.cases, WORTH_A_SPLIT * max(self.progress.gap, 1e-3)):
-                heapq.heappush(
-                    stage.cells, Cell(stalls, max(bound, before), next(self._numbers), half, floors, voltages)
-                )
+                stage.cells.append(Cell(stalls, max(bound, before), next(self._numbers), half, *known))
         stage.cells[:] = sorted(cell for cell in stage.cells if cell.bound <= cutoff)
         if not stage.cells:
             return False
