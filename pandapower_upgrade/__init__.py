@@ -57,6 +57,7 @@ _PUBLIC = {
     "workflows.compare": ["compare_methods"],
     "workflows.switching": ["open_points", "sweep_lines", "switch_lines"],
     "report.page": ["write_report"],
+    "report.hosting": ["plot_hosting", "write_hosting"],
     "report.measures": ["write_measures"],
     "report.plots": ["plot_durations", "plot_grid", "plot_history", "plot_tradeoff", "plot_voltages"],
     "report.area_plots": ["plot_areas", "plot_bid", "plot_prices"],

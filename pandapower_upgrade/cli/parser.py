@@ -38,7 +38,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=metadata.version("pandapower-upgrade"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for add in (_plan, _many, _check, _switching, _opf, _template, _apply, _demo):
+    for add in (_plan, _many, _check, _hosting, _switching, _opf, _template, _apply, _demo):
         add(commands)
     return parser
 
@@ -105,6 +105,38 @@ def _check(commands: Any) -> None:
     parser.add_argument("--title", help="of the report")
     arguments.add_policy_argument(parser)
     arguments.add_study_arguments(parser)
+
+
+def _hosting(commands: Any) -> None:
+    summary = "find how much can connect at each bus, and write a map, a spreadsheet and GeoJSON"
+    examples = "grid.json --profiles meters.csv", "grid.json --buses 4 7 --et load --cos-phi 0.95"
+    room = _add(commands, "hosting-capacity", "hosting", summary, *examples)
+    room.add_argument("--buses", nargs="+", type=int, metavar="BUS", help="default: all")
+    room.add_argument("--together", action="store_true", help="they grow in equal shares (default: those with a load)")
+    room.add_argument("--max-energy-share", type=arguments.share, default=0.0, metavar="SHARE", help="that may be cut")
+    arguments.add_policy_argument(room)
+    arguments.add_study_arguments(room)
+    room.set_defaults(call="hosting")
+
+    summary = "find the cheapest upgrades for a new unit, by size and point of connection"
+    examples = (
+        "grid.json --buses 17 --sizes-mw 1 2 4",
+        "grid.json --buses 4 7 --sizes-mw 2 --line-km 1.2 0.4 --cost-per-km 90000",
+    )
+    cost = _add(commands, "connection-cost", "hosting", summary, *examples)
+    cost.add_argument("--buses", nargs="+", type=int, required=True, metavar="BUS", help="the points of connection")
+    cost.add_argument("--sizes-mw", nargs="+", type=at_least(0), required=True, metavar="MW", help="of the unit")
+    cost.add_argument("--line-km", nargs="+", type=at_least(0), metavar="KM", help="of the line to each bus")
+    cost.add_argument("--cost-per-km", type=at_least(0), metavar="COST", help="of that line")
+    arguments.add_plan_arguments(cost)
+    cost.set_defaults(call="connection")
+
+    for parser in (room, cost):
+        parser.add_argument("net", metavar="NET", help=arguments.NET_HELP)
+        parser.add_argument("--et", choices=("sgen", "load"), default="sgen", help="generation (default) or demand")
+        parser.add_argument("--cos-phi", type=float, default=1.0, help="absorbing, or supplying if negative")
+        parser.add_argument("--title", help="of the report")
+        arguments.add_crs_argument(parser)
 
 
 def _switching(commands: Any) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from pandapower import pandapowerNet
@@ -34,6 +35,8 @@ GENERATORS = ("gen", "sgen", "asymmetric_sgen", "storage")
 
 
 class Study:
+    relative: Any = None  # the `RelativeLimits` of the policy that operates it, if the net sets any
+
     def __init__(self, net: pandapowerNet, inputs: Inputs) -> None:
         net, inputs = expand(net, inputs)
         self.net, self._inputs = view(net), inputs

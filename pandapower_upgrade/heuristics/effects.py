@@ -10,7 +10,7 @@ from scipy import sparse
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.decomposition.progress import Progress
 from pandapower_upgrade.grid.circuit import TOLERANCE
-from pandapower_upgrade.operation.power_flow import PowerFlow
+from pandapower_upgrade.operation.power_flow import Flow, PowerFlow
 from pandapower_upgrade.operation.sensitivities import Sensitivities
 from pandapower_upgrade.operation.switched import SwitchedFlows
 from pandapower_upgrade.policies.limits import Limits
@@ -46,6 +46,8 @@ class Effects:
         self.policy, self.study, self.choices, self.progress = policy, policy.study, choices, progress
         self.flows, monitors = SwitchedFlows(self.study), self.study.monitors
         self._weight = np.tile(np.where(np.arange(len(monitors)) < monitors.buses, NEAR_LOADING / NEAR_VM_PU, 1), 2)
+        self._relative = self.study.relative
+        self._rows = len(self._weight) + (len(self._relative.upper) if self._relative else 0)  # of each case
         edits = choices.options.edits
         self._is_reactive = np.ones(len(choices.options), dtype=bool)
         self._is_reactive[[e.option for e in edits if not (e.et.startswith("shunt") or "vm_pu" in e.values)]] = False
@@ -59,7 +61,37 @@ class Effects:
             if not flow.solved[0] or np.isnan(flow.values[: len(limits.needed), 0][limits.needed]).any():
                 return None
             parts.append(self._excess(flow.values[:, 0], limits))
+            parts += [self._relative_excess(flow, selected, case)] if self._relative else []
         return np.concatenate(parts)
+
+    def _relative_excess(self, flow: Flow, selected: Bools, case: int) -> Floats:
+        if self.study.contingency_of(case):
+            return np.full(len(self._relative.upper), -1e3)
+        excess = self._relative.values(flow.values, selected, np.array([case]))[:, 0] - self._relative.upper
+        return np.fmax((excess - TOLERANCE) * NEAR_LOADING / NEAR_VM_PU, -1e3).clip(max=1e3)
+
+    def _relative_estimates(self, selected: Bools, case: int, near: bool) -> Estimates | None:
+        """Of the limits against other voltages, by operating the grid with each option."""
+
+        def operated(trial: Bools) -> Floats | None:
+            self.progress.check_time(grace=False)
+            flow = self.policy.operator.flow((trial, np.array([case])))
+            return self._relative_excess(flow, trial, case) if flow.solved[0] else None
+
+        if (excess := operated(selected)) is None:
+            return None
+        rows = np.argsort(-excess, kind="stable")[:MAX_ESTIMATES]
+        if not len(rows := rows[excess[rows] > -NEAR_LOADING * near]):
+            return None
+        change = np.zeros((len(rows), len(selected) + 1))
+        for option in np.flatnonzero(self.choices.allowed[: len(selected)] | selected).tolist():
+            if (after := operated(self.choices.toggled(selected, option))) is not None:
+                change[:, option] = np.where(after[rows] > -1e3, after[rows] - excess[rows], 0)
+        own = change[:, :-1]
+        effect = np.where(selected, -own, own - change[:, self.choices.rivals(selected)])
+        effect[np.abs(effect) < FAINT * np.abs(effect).max(axis=1, keepdims=True, initial=0)] = 0
+        upper, trusted = effect @ selected - excess[rows], np.ones(len(selected), dtype=bool)
+        return Estimates(sparse.csr_matrix(effect), upper, rows + len(self._weight), trusted)
 
     def _excess(self, values: Floats, limits: Limits) -> Floats:
         excess = np.concatenate([values - limits.upper, limits.lower - values]) - TOLERANCE
@@ -67,8 +99,9 @@ class Effects:
 
     def estimates(self, selected: Bools, cases: Ints, near: bool) -> Estimates:
         """One for each limit that is broken in these cases, and with `near` for each that nearly is."""
-        found = [self._estimates(selected, case, near) for case in cases.tolist()]
-        placed = [own._replace(limits=own.limits + k * len(self._weight)) for k, own in enumerate(found) if own]
+        ways = [self._estimates, *([self._relative_estimates] if self._relative else [])]
+        found = [(k, way(selected, case, near)) for k, case in enumerate(cases.tolist()) for way in ways]
+        placed = [own._replace(limits=own.limits + k * self._rows) for k, own in found if own]
         return Estimates.joined(placed, len(selected))
 
     def _estimates(self, selected: Bools, case: int, near: bool) -> Estimates | None:

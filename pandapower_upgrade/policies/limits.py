@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ class Limits(NamedTuple):
     lower: Floats  # by monitor
     upper: Floats
     needed: Bools  # by bus: it must be supplied
+    relative: Callable[..., Violations] | None = None  # judges the limits against other voltages
 
     @classmethod
     def of(cls, study: Study, case: int, selected: Bools) -> Limits:
@@ -29,7 +32,8 @@ class Limits(NamedTuple):
         lower[: monitors.buses], upper[: monitors.buses] = variant.min_vm, variant.max_vm
         branches, states = variant.union.branches, variant.branch_states.chosen(selected)
         upper[branches.monitor[states]] = branches.max_loading[states]  # unmonitored ones land in the spare slot
-        return cls(lower, upper[:-1], variant.must_supply[variant.union.node_of_bus])
+        relative = partial(study.relative.judge, selected=selected) if study.relative and not variant.before else None
+        return cls(lower, upper[:-1], variant.must_supply[variant.union.node_of_bus], relative)
 
     @classmethod
     def of_net(cls, study: Study, case: int, net: pandapowerNet) -> Limits:
@@ -41,18 +45,20 @@ class Limits(NamedTuple):
     def hold(self, values: Floats) -> Bools:
         """For each column of values, whether it keeps all limits."""
         held = np.ones(values.shape[1], dtype=bool)
-        held[screen(np.ascontiguousarray(values), *self, held, TOLERANCE)[1]] = False
+        held[screen(np.ascontiguousarray(values), *self[:3], held, TOLERANCE)[1]] = False
         return held
 
     def judge(self, flow: Flow, cases: Ints) -> Verdict:
-        monitor, lane, stress = screen(flow.values, *self, flow.solved, TOLERANCE)
+        monitor, lane, stress = screen(flow.values, *self[:3], flow.solved, TOLERANCE)
+        further = verdict.NONE if self.relative is None else self.relative(flow, cases=cases)
         if not len(lane) and flow.solved.all():
-            return Verdict(verdict.NONE, cases, stress)
+            return Verdict(further, cases, stress)
         value, limit = flow.values[monitor, lane], self.upper[monitor]
         kind = np.where(monitor < len(self.needed), verdict.OVERVOLTAGE, verdict.OVERLOAD)
         for other, mask in ((verdict.UNDERVOLTAGE, value < limit), (verdict.SUPPLY, np.isnan(value))):
             kind[mask], limit[mask] = other, self.lower[monitor[mask]]
         violations = Violations(cases[lane], monitor, kind, value, limit)
+        violations = stack([violations, further]) if len(further.kind) else violations
         if len(failed := cases[~flow.solved]):
             kind = np.full(len(cases), verdict.CONVERGENCE)
             kind[flow.undecided if flow.undecided is not None else []] = verdict.UNDECIDED

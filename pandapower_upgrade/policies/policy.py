@@ -28,6 +28,7 @@ from pandapower_upgrade.policies.control_loop import with_outcome
 from pandapower_upgrade.policies.limits import Limits
 from pandapower_upgrade.policies.plugins import Plugins
 from pandapower_upgrade.policies.power_flow import uses_devices
+from pandapower_upgrade.policies.relative import relative_limits
 from pandapower_upgrade.policies.switchboard import Choice, Switchboard
 from pandapower_upgrade.policies.verdict import Verdict
 from pandapower_upgrade.tables import unused
@@ -51,6 +52,7 @@ class Operator:
         )
         if self.fast is None and not plugins.models_devices and uses_devices(study):
             _refuse_devices(study, plugins.name)
+        study.relative = relative_limits(study, self.fast, plugins.name)
         self.switchboard = Switchboard(study)
         self._switched: Callable[[Bools, Ints, Sequence[Switching]], Flow] | None = getattr(self.fast, "switched", None)
         # Traits of the built-in optimising policies, which their fast function carries.

@@ -15,10 +15,12 @@ from pandapower_upgrade.grid.study import Study
 
 NO_SOLUTION = -1  # in place of a monitor
 FIRST_CONTROLLER = -2  # and from here downwards, the controller that hunts
-KINDS = ("max_vm_pu", "min_vm_pu", "max_loading_percent", "supply", "convergence", "undecided", "hunting")
-OVERVOLTAGE, UNDERVOLTAGE, OVERLOAD, SUPPLY, CONVERGENCE, UNDECIDED, HUNTING = range(7)
+RELATIVE = ("max_generator_rise_pu", "max_station_rise_pu", "max_station_drop_pu")
+KINDS = ("max_vm_pu", "min_vm_pu", "max_loading_percent", *RELATIVE, "supply", "convergence", "undecided", "hunting")
+OVERVOLTAGE, UNDERVOLTAGE, OVERLOAD, GENERATOR_RISE, STATION_RISE, STATION_DROP = range(6)
+SUPPLY, CONVERGENCE, UNDECIDED, HUNTING = range(6, 10)
 # How violations of different kinds compare: 1 % of voltage weighs as much as 10 % of loading.
-_WEIGHT = np.array([10.0, 10.0, 1.0, 10.0, 1000.0, 1000.0, 1000.0])
+_WEIGHT = np.array([10.0, 10.0, 1.0, 10.0, 10.0, 10.0, 10.0, 1000.0, 1000.0, 1000.0])
 
 
 class Violations(NamedTuple):
@@ -131,4 +133,8 @@ def describe(study: Study, violations: Violations, position: int = 0) -> str:
         digits = 1 if value - limit > 1e-3 else 4
         return f"{what} is loaded to {100 * value:.{digits}f} % (limit {100 * limit:g} %) {where}"
     digits = 4 if abs(value - limit) > 1e-4 else 6
+    if kind >= GENERATOR_RISE:
+        other = "its voltage without generators" if kind == GENERATOR_RISE else "its station's busbar"
+        side = "below" if kind == STATION_DROP else "above"
+        return f"{what} lies {value:.{digits}f} p.u. {side} {other} (limit {limit:g}) {where}"
     return f"{what} {'rises' if kind == OVERVOLTAGE else 'falls'} to {value:.{digits}f} p.u. (limit {limit:g}) {where}"

@@ -69,7 +69,7 @@ class GridState:
         self.acted: Floats | None = None  # what the controllers did
         for cases, flow in policy.flows(selected, examined):
             self.acted = entered(self.acted, len(study.scenarios), cases, flow.acted)
-            lower, upper, needed = Limits.of(study, cases[0], selected)
+            lower, upper, needed, relative = Limits.of(study, cases[0], selected)
             values = np.where(flow.solved, flow.values, np.nan)
             self.upper.take_in(values, upper, cases)
             self.lower.take_in(values, lower, cases)
@@ -78,6 +78,8 @@ class GridState:
             self.cut_off |= dead.any(axis=1)
             self.solved[cases] = flow.solved
             self.holds[cases] = flow.solved & ~dead.any(axis=0) & ~outside.any(axis=0)
+            if relative is not None:
+                self.holds[relative(flow, cases=cases).scenario] = False
             self.highest_vm[cases] = np.fmax.reduce(values[:buses])
             self.lowest_vm[cases] = np.fmin.reduce(values[:buses])
             self.highest_loading[cases] = np.fmax.reduce(values[buses:], initial=np.nan)

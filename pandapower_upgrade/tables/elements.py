@@ -29,6 +29,7 @@ OPTIONAL: Rule = ("a finite number, or empty", lambda values: ~np.isinf(values))
 AMOUNT: Rule = ("finite and at least 0, or empty", lambda values: ~(values < 0) & ~np.isinf(values))
 FACTOR: Rule = ("finite and positive, or empty", lambda values: ~(values <= 0) & ~np.isinf(values))
 SHARE: Rule = ("above 0 and at most 1", lambda values: (values > 0) & (values <= 1))
+VM_STEP: Rule = ("from 0 to 0.5 p.u., as 0.03 for 3 %, or empty", lambda values: ~(values < 0) & ~(values > 0.5))
 COS_PHI: Rule = ("above 0 and at most 1, or empty", lambda values: ~(values <= 0) & ~(values > 1))
 
 
@@ -54,7 +55,8 @@ DC_LINK = _rules(FACTOR, "vn_dc_kv min_vm_dc_pu max_vm_dc_pu max_modulation") | 
     AMOUNT, "pl_dc_mw min_modulation"
 )
 RULES: dict[str, dict[str, Rule]] = {
-    "bus": {"vn_kv": POSITIVE, "min_vm_pu": LIMIT, "max_vm_pu": LIMIT},
+    "bus": {"vn_kv": POSITIVE, "min_vm_pu": LIMIT, "max_vm_pu": LIMIT}
+    | _rules(VM_STEP, "max_generator_rise_pu max_station_rise_pu max_station_drop_pu"),
     "line": {"length_km": POSITIVE, "df": POSITIVE, "parallel": COUNT, "max_i_ka": RATING, **_LOADING}
     | _rules(NUMBER, "r_ohm_per_km x_ohm_per_km c_nf_per_km g_us_per_km"),
     "trafo": {"parallel": COUNT, **_LOADING}

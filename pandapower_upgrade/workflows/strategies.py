@@ -45,6 +45,7 @@ def _radial(search: Search, goal: Investment, cuts: RadialCuts) -> list[Step]:
         ExcludeFailures(search),
         TryAsItIs(search, teaches=True),
         TakeSuggestions(search, goal.policy),
+        *([LocalSearch(search)] if goal.study.relative else []),  # the cuts know only the absolute limits
         RoundLinearMaster(search),
         Tighten(search, rests=labels.is_at_work),
         FollowTangents(search, cuts.touch),

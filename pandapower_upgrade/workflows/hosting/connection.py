@@ -52,7 +52,7 @@ def connection_cost(
         profile: Its output in each scenario as a share of its size, in their order or by name. By default 1 in all.
         line_km: The length of the line from the unit to each bus, in km: one number, a list, or a dict by bus.
             The line is priced, and the unit feeds in at the bus.
-        cost_per_km: Of that line, in the currency of the options' prices.
+        cost_per_km: Of a km of that line, in the currency of the options' prices.
         **settings: Keywords of `plan`. The time limit is for each row.
 
     Returns:

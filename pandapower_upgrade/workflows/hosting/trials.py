@@ -32,7 +32,7 @@ class Trial(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """By row. Where a case breaks a limit already, its values are shifted so that today's lies on the limit."""
+    """By row. Where a case breaks a limit already, its values are squeezed so that today's lies on the limit."""
 
     lower: Floats
     upper: Floats
@@ -56,7 +56,7 @@ class Trials:
         self.solved = np.ones(len(study.cases), dtype=bool)  # without the unit
         self.broken = np.zeros(len(study.cases), dtype=bool)
         self.stress = np.zeros((3, len(study.cases)))
-        self._shifts: dict[int, tuple[Ints, Floats]] = {}
+        self._shifts: dict[int, tuple[Ints, Floats, Floats]] = {}  # by case: rows, their factors and their offsets
         self._bounds: dict[int, Bounds] = {}
         for cases in self.batches(study.cases):
             self._look_at_today(cases)
@@ -71,13 +71,16 @@ class Trials:
     def bounds(self, case: int) -> Bounds:
         if (number := int(self.study.variant_of[case])) not in self._bounds:
             limits = Limits.of(self.study, case, self.study.nothing)
-            self._bounds[number] = Bounds(limits.lower, limits.upper)
+            more = self.study.relative.upper if limits.relative else np.zeros(0)
+            self._bounds[number] = Bounds(np.append(limits.lower, more - np.inf), np.append(limits.upper, more))
         return self._bounds[number]
 
     def limit_of(self, row: int, is_low: bool) -> tuple[int, int]:
         """The kind of violation, and its monitor."""
         if row < 0:
             return verdict.HUNTING if row == HUNTS else verdict.CONVERGENCE, verdict.NO_SOLUTION
+        if (further := row - len(self.study.monitors)) >= 0:
+            return self.study.relative.kind[further], self.study.relative.bus[further]
         if row >= self.study.monitors.buses:
             return verdict.OVERLOAD, row
         return verdict.UNDERVOLTAGE if is_low else verdict.OVERVOLTAGE, row
@@ -92,8 +95,9 @@ class Trials:
         for number, switching in enumerate(switchings):
             values, solved, hunts, setting = self._operate(sites, cases, sizes_mw * self.output[cases], switching)
             for case in self._shifts.keys() & set(cases.tolist()) if self._shifts else ():
-                rows, shift = self._shifts[case]
-                values[np.ix_(rows, np.flatnonzero(cases == case))] -= shift[:, None]
+                rows, factor, offset = self._shifts[case]
+                cells = rows if (cases == case).all() else np.ix_(rows, np.flatnonzero(cases == case))
+                values[cells] = values[cells] * factor[:, None] + offset[:, None]
             excess = np.where(solved, self._stress(values, cases[0]).max(axis=0), np.inf)
             trial = Trial(values, excess, hunts, setting + number)
             if best is not None:  # the first that holds stays, so that the choice changes seldom
@@ -116,7 +120,10 @@ class Trials:
         for lane in np.flatnonzero((today.excess > -room) & self.solved[cases]).tolist():
             values = today.values[:, lane]
             shift = np.fmax(values - upper + room, 0) - np.fmax(lower - values + room, 0)
-            self._shifts[int(cases[lane])] = np.flatnonzero(shift), shift[shift != 0]
+            rows, shift = np.flatnonzero(shift), shift[shift != 0]
+            band = (upper - lower)[rows].clip(TOLERANCE)
+            factor = 1 / (1 + np.abs(shift) / band)  # so that the other limit stays where it is
+            self._shifts[int(cases[lane])] = rows, factor, values[rows] * (1 - factor) - shift
 
     def _operate(
         self, sites: Ints, cases: Ints, p_mw: Floats, switching: Switching | None
@@ -136,6 +143,9 @@ class Trials:
             else:
                 flow = own.run_with(study.nothing, cases, added)
             values, solved = flow.values, flow.solved
+        if study.relative and not study.contingency_of(case):
+            more = study.relative.values(values, study.nothing, cases, added if self.unit.et == "load" else None)
+            values = np.vstack([values, more])
         return values, solved, hunts, setting
 
     def _on_nets(self, sites: Ints, cases: Ints, p_mw: Floats, switching: Switching | None) -> tuple[Floats, Bools]:
