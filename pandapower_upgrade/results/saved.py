@@ -24,6 +24,7 @@ from pandapower_upgrade.tables.years import LAST_YEAR
 FORMAT, FORMAT_VERSION = "pandapower-upgrade plan", 2
 MAX_BYTES = 500 * 10**6
 STATUSES = ("optimal", "feasible", "infeasible", "unknown", "bound")
+FIRST_KINDS = ("max_vm_pu", "min_vm_pu", "max_loading_percent", "supply", "convergence", "undecided")  # of format 1
 Rule = Callable[[Any], bool]
 
 
@@ -122,7 +123,9 @@ def _version(content: Mapping[str, Any]) -> int:
         "roadmap" in content,
         any("action" in row for row in content["changes"]),
         any(row["et"] == CONTROLLER for row in content["changes"] + content["measures"]),
-        any(row["kind"] == "unsettled" for row in content["violations"]),
+        any(row["kind"] not in FIRST_KINDS for row in content["violations"]),
+        # Such a plan holds only with its switching. Without any, the table of outages is mere information.
+        any(row["close"] or row["open"] for row in content.get("outages", [])),
     ]
     return 2 if any(needs_second) else 1
 

@@ -79,7 +79,9 @@ def create_inverter_control(
     model = _model("q_of_u", q_of_u) if cos_phi_of_p is None else _model("cos_phi_of_p", cos_phi_of_p)
     indices = list(sgens) if isinstance(sgens, Iterable) else [sgens]
     _check_generators(net, indices)
-    return int(control.DERController(net, [int(index) for index in indices], q_model=model, **settings).index)
+    controller = control.DERController(net, [int(index) for index in indices], q_model=model, **settings)
+    schema.stamp(net)
+    return int(controller.index)
 
 
 def give_all_a_curve(net: pandapowerNet, name: str, curve: Mapping[float, float]) -> None:
@@ -95,6 +97,7 @@ def give_all_a_curve(net: pandapowerNet, name: str, curve: Mapping[float, float]
         control.DERController(net, bare, q_model=model)
     for controller in lost:
         controller.q_model = model
+    schema.stamp(net)
 
 
 def _model(name: str, curve: Any) -> QModel:

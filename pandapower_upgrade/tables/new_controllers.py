@@ -13,7 +13,7 @@ from pandapower_upgrade.errors import Findings
 from pandapower_upgrade.tables.edits import set_cells
 from pandapower_upgrade.tables.elements import suggestion
 from pandapower_upgrade.tables.inverters import QOfU
-from pandapower_upgrade.tables.schema import column, numbers
+from pandapower_upgrade.tables.schema import column, numbers, stamp
 
 TAP, Q_OF_U = "DiscreteTapControl", "DERController"
 ACTS_ON = {TAP: "trafo", Q_OF_U: "sgen"}
@@ -61,6 +61,7 @@ def create(net: pandapowerNet, index: int, values: Mapping[str, Any], in_service
     if values["type"] == Q_OF_U:
         model = QOfU(*(list(map(float, values[name])) for name in SETTINGS[Q_OF_U]))
         new = control.DERController(net, np.atleast_1d(elements).tolist(), q_model=model, in_service=in_service)
+        stamp(net)
     else:
         new = control.DiscreteTapControl(
             net, elements, *(values[name] for name in SETTINGS[TAP]), in_service=in_service

@@ -1,47 +1,28 @@
-"""Tells whether a saved plan answers the very same question: the same net, options, scenarios and settings."""
+"""A digest of nested values. Users' folders hold these digests, so the bytes for a given value must never change."""
 
 from __future__ import annotations
 
-import dataclasses
 import hashlib
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
-from pandapower import pandapowerNet
 from scipy import sparse
 
-from pandapower_upgrade.tables import schema
-from pandapower_upgrade.tables.inputs import read_inputs
 from pandapower_upgrade.tables.keys import KEY
 
-RESULTS = ("_", "res_", "converged", "OPF_converged")
-# These hold random keys, which differ each time a script builds the net. They count as `read_inputs` resolves them.
-KEYED = tuple(
-    f"upgrade_{name}"
-    for name in (
-        "option",
-        "edit",
-        "constraint",
-        "coefficient",
-        "contingency",
-        "scenario",
-        "setting",
-        "note",
-        "profile_",
-    )
-)
-DATES = (("upgrade_option", "earliest_year"), ("upgrade_option", "renew_by"), ("upgrade_constraint", "year"))
 
+@dataclass(frozen=True)
+class Labelled:
+    """Stands for an object of the class with this name."""
 
-def net_digest(net: pandapowerNet) -> str:
-    inputs = read_inputs(net)
-    dates = [schema.numbers(schema.table(net, name)[column]) for name, column in DATES]
-    return digest([{name: item for name, item in net.items() if not name.startswith(RESULTS + KEYED)}, inputs, dates])
+    name: str
+    parts: list
 
 
 def digest(value: Any) -> str:
@@ -61,7 +42,7 @@ def _pieces(value: Any) -> Iterator[bytes]:
     elif isinstance(value, list | tuple) and all(map(_is_plain, value)):
         yield repr(list(value)).encode()
     elif (parts := _parts(value)) is not None:
-        yield f"{type(value).__name__} of {len(parts)}".encode()
+        yield f"{value.name if isinstance(value, Labelled) else type(value).__name__} of {len(parts)}".encode()
         for part in parts:
             yield from _pieces(part)
     else:
@@ -83,9 +64,7 @@ def _parts(value: Any) -> list | None:
         return list(value)
     if sparse.issparse(value):
         return [value.shape, *sparse.find(value)]
-    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("pandapower_upgrade."):
-        return [getattr(value, field.name) for field in dataclasses.fields(value)]
-    return None
+    return value.parts if isinstance(value, Labelled) else None
 
 
 def _source(value: Any) -> bytes:

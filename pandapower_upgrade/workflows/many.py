@@ -191,7 +191,7 @@ def _plan(job: _Job, name: Any, grid: Any) -> tuple[Plan, bool]:
     is_maker = callable(grid) and not isinstance(grid, pandapowerNet)
     net = copy.copy(grid() if is_maker else grid)  # planning adds its result table
     stamps = archive.stamps(net, grid, files_stamp) if archive else {}
-    if archive and (saved := archive.by_stamps(name, stamps)):
+    if archive and (saved := archive.by_stamps(name, net, stamps)):
         return saved, True
     plan = planner.plan_with(net, settings, Tuning(), clock := settings.clock())
     if clock.interrupted:  # its best so far must not be saved as done

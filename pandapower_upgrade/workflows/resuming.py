@@ -19,7 +19,8 @@ from pandapower_upgrade.errors import InputError
 from pandapower_upgrade.results import saved
 from pandapower_upgrade.results.loading import LazyPlan
 from pandapower_upgrade.results.plan import Plan
-from pandapower_upgrade.workflows.digest import digest, net_digest
+from pandapower_upgrade.workflows import identity
+from pandapower_upgrade.workflows.first_identity import first_digests
 
 INPUTS, FILES = "inputs_sha256", "files_sha256"  # the stamps, among a plan's settings
 
@@ -40,9 +41,10 @@ class Archive:
     """Each plan is stamped with a digest of the settings and the net, and with one of the settings and the files."""
 
     def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
-        lasting = settings | {"gap": float(settings["gap"]), "time_limit_s": None}
-        self.folder, self.time_limit_s = folder, settings["time_limit_s"]
-        self._digest, self._run = digest([lasting, metadata.version("pandapower-upgrade")]), uuid.uuid4().hex
+        self.folder, self.settings, self.time_limit_s = folder, settings, settings["time_limit_s"]
+        self._digest, self._run = identity.settings_digest(settings), uuid.uuid4().hex
+        # Another version may read the same files otherwise. Then the net is read once more, and decides.
+        self._readers = [metadata.version("pandapower-upgrade"), pp.__version__]
 
     def path(self, name: Any) -> Path:
         safe = "".join(letter if letter.isalnum() else quote(letter, " ", errors="replace") for letter in str(name))
@@ -55,9 +57,13 @@ class Archive:
         stamp = content["settings"].get(FILES)
         return LazyPlan.of(content) if stamp and stamp == self.files_stamp(grid) else None
 
-    def by_stamps(self, name: Any, stamps: dict[str, str]) -> Plan | None:
-        """The saved plan, if it is for the same net."""
-        if not (content := self._content(name)) or content["settings"].get(INPUTS) != stamps[INPUTS]:
+    def by_stamps(self, name: Any, net: pp.pandapowerNet, stamps: dict[str, str]) -> Plan | None:
+        """The saved plan, if it is for the same net. One of format 1 keeps its digest, which its release can check."""
+        if not (content := self._content(name)) or not isinstance(known := content["settings"].get(INPUTS), str):
+            return None
+        if not known.startswith(identity.FORMAT) and known in first_digests(net, self.settings):
+            stamps = stamps | {INPUTS: known}
+        if known != stamps[INPUTS]:
             return None
         plan = LazyPlan.of(content)
         if not stamps.items() <= plan.settings.items():  # so that the next run need not read the net
@@ -67,7 +73,7 @@ class Archive:
 
     def stamps(self, net: pp.pandapowerNet, grid: Any, files_stamp: str | None) -> dict[str, str]:
         """`files_stamp` is from before the net was read. It counts only if the files have stayed as they were."""
-        stamps = {INPUTS: digest([self._digest, net_digest(net)])}
+        stamps = {INPUTS: identity.question_digest(net, self._digest)}
         if files_stamp and files_stamp == self.files_stamp(grid) and not _holds_own_code(net):
             stamps[FILES] = files_stamp
         return stamps
@@ -80,7 +86,7 @@ class Archive:
             files = [_sha256(path, state.st_size, state.st_mtime_ns, self._run) for path, state in states]
         except (OSError, ValueError):
             return None
-        return hashlib.sha256(ascii([self._digest, pp.__version__, grid.reading, files]).encode()).hexdigest()
+        return hashlib.sha256(ascii([self._digest, self._readers, grid.reading, files]).encode()).hexdigest()
 
     def _content(self, name: Any) -> dict[str, Any] | None:
         try:
