@@ -95,7 +95,7 @@ class SweepLabels(Step):
                 diagram = Diagram(own, self.choices.options.cost[number * len(options) :], options.option_of_edit)
                 self._stages[number] = _Stage([own], [Cell(0, 0.0, -1, diagram, np.zeros(0), np.zeros(0))])
             cases, (cell, *_) = self._stages[number]
-            if own not in cases and cell.diagram.fits(own):
+            if own not in cases and cell.diagram.routes.fits(own):
                 cases.append(own)
         return bool(self._stages)
 
