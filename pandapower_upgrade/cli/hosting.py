@@ -20,8 +20,12 @@ def run(options: Options) -> Exit:
     paths = common.outputs(options, *(f"{options.call}.{ending}" for ending in endings))
     unit = {"et": options.et, "cos_phi": options.cos_phi}
     if options.call == "hosting":
-        buses = (net.load.bus if options.together else None) if options.buses is None else options.buses
-        where = {"shares": dict.fromkeys(buses, 1)} if options.together else {"buses": buses}
+        buses = options.buses
+        where = (
+            {"shares": dict.fromkeys(net.load.bus if buses is None else buses, 1)}
+            if options.together
+            else {"buses": buses}
+        )
         found = pp.upgrade.hosting_capacity(
             net, policy=options.policy, max_energy_share=options.max_energy_share, **where, **unit
         )

@@ -96,7 +96,7 @@ def busbars(circuit: Circuit) -> Ints:
     """For each bus, the nearest one on its voltage level at which a transformer or a slack feeds in."""
     branches, units, vn_kv = circuit.branches, circuit.units, circuit.nodes.vn_kv
     ends = np.array([branches.from_node, branches.to_node])[:, branches.joins]
-    is_level = np.isclose(*vn_kv[ends], rtol=0.2)  # so a line regulator is no station
+    is_level = np.isclose(vn_kv[ends[0]], vn_kv[ends[1]], rtol=0.2)  # so a line regulator is no station
     steps = ends[:, ~is_level]
     fed = np.where(vn_kv[steps[0]] < vn_kv[steps[1]], *steps)
     roots = np.union1d(fed, units.node[units.active & (units.role == SLACK)])

@@ -102,8 +102,10 @@ def test_hunting_is_named_and_proves_nothing(kind):
     assert (row.kind, row.et, row.element) == ("hunting", "controller", 7)
     if kind is control.DiscreteTapControl:
         upgrade.create_option(net, "controller", 7, 500, vm_lower_pu=0.98, vm_upper_pu=1.02)
-        found = plan(net)
+        found = upgrade.plan(net, policy="controllers", method="benders", progress=False)
         assert (found.status, found.cost, found.lower_bound) == ("feasible", 500, 0)
+        found = plan(net)  # the radial boxes show that no position of the tap lies within the band
+        assert (found.status, found.cost, found.lower_bound) == ("optimal", 500, 500)
         assert "controller 7 (DiscreteTapControl) hunts" in found.selected.reason.iloc[0]
 
 

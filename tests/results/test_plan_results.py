@@ -21,7 +21,7 @@ def test_a_bare_net_is_planned_with_named_defaults_and_left_unchanged(feeder):
     before = copy.deepcopy(feeder)
     plan = pp.upgrade.plan(feeder)
     assert plan.status == "optimal"
-    for default in ("0.9 p.u.", "1.1 p.u.", "100 %", "net as it stands", "built-in catalogue", "assumptions"):
+    for default in ("0.9 to 1.1 p.u.", "100 %", "net as it stands", "built-in catalogue", "assumptions"):
         assert default in str(plan)
     assert list(feeder.pop("res_upgrade_option").query("selected").index) == list(plan.selected.index)
     assert nets_equal(before, feeder)

@@ -71,7 +71,7 @@ def _march(trials: Trials, sites: Ints, cases: Ints, ceiling: Floats) -> Ends:
             rose = trial.values[:buses] - before[:buses] > TURN_PU
         elif len(grown := np.flatnonzero(np.isfinite(trial.excess) & (size > (1 + CLOSE) * last))):
             fell = trial.values[:buses] < before[:buses]
-            ends.turned[at[grown]] |= (fell & rose).any(axis=0)[grown]
+            ends.turned[at[grown]] |= (fell & rose)[:, grown].any(axis=0)
 
         near = advances & (np.abs(size - last) <= CLOSE * size) & (root <= size * (1 + PRECISION)) & is_smooth
         closed = np.isfinite(high) & (high - low <= PRECISION * low + SMALLEST_MW)

@@ -208,7 +208,7 @@ class Diagram:
                 low, high = boxes.node[below, 0].T[:, :, None]
                 at = (boxes.vm[1:] ** 2 > low) & (boxes.vm[:-1] ** 2 < high)
                 slope = (np.abs(np.diff(boxes.curve[below, 1, 0])) / np.diff(boxes.vm**2) * at).max(axis=1, initial=0)
-                if (error := reactance * slope.sum() * ranges[case].sum()) > most:
+                if (error := reactance * slope.sum() * max(ranges[case].sum(), 0)) > most:
                     most, found = error, (self.feeds.index(fed), case, (ranges[case, 1] - ranges[case, 0]) / 2)
         if found is None:
             return [self]
