@@ -49,7 +49,7 @@ class Trials:
             findings.raise_any(UnsupportedError)
         # pandapower averages the voltage dependence of the loads at a bus, so a new load changes that of the others.
         mixes = unit.et == "load" and any(own.union.nodes.zip_shares.any() for own in study.intact)
-        self.flows: SwitchedFlows | None = None if mixes else fast
+        self.flows = fast if isinstance(fast, SwitchedFlows) and not mixes else None
         self.is_smooth = self.flows is not None and not isinstance(fast, ControlledFlows)
         self.output = unit.output[study.case_table.scenario]
         self.lanes = max(32, 400_000 // len(study.monitors) // 16 * 16)
