@@ -1,4 +1,4 @@
-"""An open ring with a stub, to which each feature can be added, and what pandapower's own power flow makes of it."""
+"""An open ring with a stub, to which each feature can be added."""
 
 import copy
 from functools import cache
@@ -44,20 +44,26 @@ def years(net):
 def new_rows(net):
     """A load that overloads line 0, and a new line beside it that is cheaper than option 0."""
     net.load.loc[0, "p_mw"] = 4.0
-    upgrade.create_option(net, "line", None, 60, from_bus=1, to_bus=2, **CABLE)
+    upgrade.create_option(net, "line", None, 60, from_bus=1, to_bus=2, **CABLE | {"max_i_ka": 0.3})
 
 
 def controllers(net):
     """Q(U), and a tap controller on offer. Without that, the voltage is too low."""
     net.ext_grid["vm_pu"], net.bus.loc[0, "min_vm_pu"] = 0.925, 0.9
     upgrade.create_inverter_control(net, [0], q_of_u={1.03: 0, 1.07: -0.33})
+    controller_on_offer(net)
+
+
+def controller_on_offer(net):
     upgrade.create_option(
         net, "controller", None, 5, type="DiscreteTapControl", element_index=0, vm_lower_pu=0.99, vm_upper_pu=1.02
     )
 
 
 def everything():
+    """Now the taps, and the new line, which is cheaper than a cable for the resupply and also serves the growth."""
     net = open_ring()
+    net.bus["max_station_drop_pu"] = 0.05
     new_rows(net)
     controllers(net)
     for year, future, p_mw in ((2030, None, 2.5), (2040, "slow", 2.6), (2040, "fast", 4.0)):

@@ -18,3 +18,8 @@ def first_grids():
     net = stored_net("net-1.json")
     upgrade.create_options(net, "line", [1], 90_000, parallel=4)
     return {"file": FORMATS / "net-1.json", "script": net}
+
+
+def second_grids():
+    """Those of folder-2."""
+    return {"file": FORMATS / "net-2.json", "first": first_grids()["script"]}

@@ -3,11 +3,13 @@
 import copy
 import inspect
 import re
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import islice
 from pathlib import Path
 
 import combination_nets as grids
+import feature_nets as features
 import numpy as np
 import openpyxl
 import pandapower as pp
@@ -251,6 +253,96 @@ def next_questions(column, _):
     others, (best, first) = pp.upgrade.next_best_plans(net, plan, 1), next(grids.plans(column))
     assert [other.cost for other in others] == list(islice((c for c, _ in grids.plans(column, unless=first)), 1))
     assert without_line_2_by_central(column).extra_cost == next(grids.plans(column, unless={2}))[0] - best
+
+
+def with_features(column, *added):
+    net = features.open_ring()
+    for add in added:
+        add(net)
+    return search(column, net)
+
+
+def assert_builds(column, plan, cost, options):
+    if column == "none":
+        assert (plan.status, plan.lower_bound) == ("bound", pytest.approx(cost))
+    else:
+        assert (plan.status, plan.cost, list(plan.selected.index)) == ("optimal", pytest.approx(cost), options)
+
+
+@row("Resupply after an outage", names="column resupply")
+def resupply(column, _):
+    assert_builds(column, plan := with_features(column, features.resupply), 70, [1])
+    assert list(plan.outages.close) == ["switch 0"]
+
+
+@cache
+def with_years_and_new_rows(column):
+    return with_features(column, features.new_rows, features.years, features.controller_on_offer)
+
+
+def years_and_new_rows(column, _):
+    plan = with_years_and_new_rows(column)
+    if column in SWITCHING:  # no line carries the load of the later year
+        assert plan.status == "infeasible" and any("play no part" in note for note in plan.notes)
+    else:
+        assert_builds(column, plan, 60 / 1.05**10, [2])
+
+
+row("Scenarios with years")(years_and_new_rows)
+row("Options that add rows")(years_and_new_rows)
+
+
+@row("Options that add controllers")
+def new_controllers(column, _):
+    if column == "controllers":
+        assert_builds(column, with_features(column, features.controllers), 5, [2])
+    elif column != "seasonal_taps":
+        assert re.search("runs no controllers: 1 option|play no part", " ".join(with_years_and_new_rows(column).notes))
+    else:  # a plugin may run them, so they stay on offer
+        assert "runs no controllers" not in " ".join(with_years_and_new_rows(column).notes)
+
+
+@row("Relative voltage limits", names="max_station_drop_pu")
+def relative_limits(column, _):
+    plan = with_features(column, features.relative_limits)
+    if column == "open_points":
+        assert plan.status == "infeasible"
+    else:
+        assert_builds(column, plan, 40, [2])
+
+
+@row("`hosting_capacity`", names="policy", argument="policy")
+def hosting(column, _):
+    found = pp.upgrade.hosting_capacity(net := features.open_ring(), 2, et="load", policy=column).loc[2]
+    net.load.loc[0, "p_mw"] += found.p_mw
+    net.trafo["tap_pos"] = -1 if column == "seasonal_taps" else 0
+    pp.runpp(net)
+    assert net.res_line.loading_percent[0] == pytest.approx(100, abs=0.1)
+
+
+@row("`connection_cost`", argument="policy")
+def connection(column, _):
+    assert_builds(
+        column, pp.upgrade.connection_cost(features.open_ring(), 2, 2, et="load", policy=column).plan[2], 100, [0]
+    )
+
+
+def test_all_features_at_once_on_every_way_in_and_out(dask, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pp.to_json(net := features.everything(), "grid.json")
+    assert main(["plan", "grid.json", "--policy", "controllers"]) == 0
+    with ThreadPoolExecutor(2) as threads:
+        plans = [pp.upgrade.load_plan("grid-plan.json"), search("controllers", net, executor=threads)]
+    for resumed in (False, True):
+        (run,) = pp.upgrade.plan_many(["grid.json"], "plans", policy="controllers", executor=dask).itertuples()
+        assert run.resumed == resumed
+    for plan in [*plans, run.plan]:
+        assert (plan.status, plan.cost, sorted(plan.selected.index)) == ("optimal", 65, [2, 3])
+    assert "2040" in words(Path("grid-report.html").read_text("utf-8"))
+    run.plan.apply(net)
+    net.line.loc[0, "in_service"] = False
+    pp.runpp(net, run_control=True)
+    assert net.res_line.loading_percent.max() < 100 and net.res_bus.vm_pu[1:].min() > 0.93
 
 
 @pytest.mark.parametrize(("title", "column", "said"), cells())

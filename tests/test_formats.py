@@ -1,7 +1,8 @@
 """The files in tests/formats never change: they stand for what users have saved, which every release must open."""
 
+import copy
 import json
-from pathlib import Path
+import shutil
 
 import judge
 import numpy as np
@@ -9,10 +10,10 @@ import pandapower as pp
 import pytest
 from area_nets import three_levels, village
 from nets import empty_net
+from stored_nets import FORMATS, first_grids, second_grids, stored_net
 
 from pandapower_upgrade.tables import schema
-
-FORMATS = Path(__file__).parent / "formats"
+from pandapower_upgrade.workflows import digest, planner, resuming
 
 
 def grid_of_the_stored_plans():
@@ -47,10 +48,6 @@ def test_a_plan_of_format_version_1_opens_whole_and_applies(tmp_path):
         loaded.save(tmp_path / name)
         old, new = (json.loads((folder / name).read_text("utf-8")) for folder in (FORMATS, tmp_path))
         assert {key: new[key] for key in old} == old  # nothing was lost in reading
-
-
-def stored_net(name):
-    return pp.from_json(str(FORMATS / name))
 
 
 def test_a_net_of_format_version_1_opens_with_every_table():
@@ -100,3 +97,86 @@ def test_a_bid_of_format_version_1_opens_whole_and_stands_in_for_its_grid(tmp_pa
     bid.save(tmp_path / "bid-1.json")
     old, new = (json.loads((folder / "bid-1.json").read_text("utf-8")) for folder in (FORMATS, tmp_path))
     assert {key: new[key] for key in old} == old
+
+
+def saved_again(plan, name, folder):
+    """The content of the sample, and of the plan's new file."""
+    plan.save(folder / "again.json")
+    return [json.loads(path.read_text("utf-8")) for path in (FORMATS / name, folder / "again.json")]
+
+
+@pytest.mark.parametrize(
+    ("name", "grids", "settings"),
+    [("folder-1", first_grids, {}), ("folder-2", second_grids, {"policy": "controllers"})],
+)
+def test_a_folder_of_plan_many_resumes_in_any_later_version(name, grids, settings, tmp_path, monkeypatch):
+    folder = shutil.copytree(FORMATS / name, tmp_path / name)
+    monkeypatch.setattr(planner, "plan_with", None)  # a grid that is planned again fails
+    monkeypatch.setattr(digest, "cloudpickle", None)  # pickles change with the versions of libraries
+    monkeypatch.setattr(resuming.metadata, "version", lambda _: "7.0")
+    for _ in range(2):
+        table = pp.upgrade.plan_many(nets := grids(), folder, progress=False, **settings)
+        assert table.resumed.all()
+    for grid, plan in table.plan.items():
+        old, new = saved_again(plan, f"{name}/{grid}-plan.json", tmp_path)
+        for content in (old, new):
+            content["settings"].pop(resuming.FILES, None)
+        assert {key: new[key] for key in old} == old
+
+    *_, (grid, net) = nets.items()
+    assert not pp.upgrade.plan_many({grid: net}, folder, progress=False, gap=0.02, **settings).resumed.any()
+    for table, column, value in [
+        ("load", "p_mw", 0.01),
+        ("bus", "max_station_drop_pu", 0.03),
+        ("upgrade_option", "cost", 1.0),
+        ("upgrade_option", "earliest_year", 2040),
+        ("upgrade_scenario", "year", 2040),
+        ("upgrade_contingency", "resupply", 1),
+    ]:
+        changed = copy.copy(net)
+        changed[table] = net[table].assign(**{column: value})
+        assert not pp.upgrade.plan_many({grid: changed}, folder, progress=False, **settings).resumed.any(), column
+
+
+def test_a_net_of_format_version_2_opens_with_every_column_and_gives_its_stored_roadmap(tmp_path):
+    net, stored = stored_net("net-2.json"), pp.upgrade.load_plan(FORMATS / "roadmap-2.json")
+    for name, columns in schema.DEFAULTS.items():
+        assert all((net[name][column].dropna() != default).any() for column, default in columns.items())
+    assert net.controller.object[0].q_model.step(vm_pu=np.array([1.05])) == pytest.approx(-0.165)
+    plan = pp.upgrade.plan(net, policy="controllers", progress=False)
+    assert net.upgrade_note.text[0] in plan.notes
+    assert (plan.status, plan.cost) == (stored.status, pytest.approx(stored.cost))
+    assert plan.selected.year.to_dict() == stored.selected.year.to_dict()
+    old, new = saved_again(stored, "roadmap-2.json", tmp_path)
+    assert {key: new[key] for key in old} == old and old["format_version"] == 2
+    stored.apply(net, until=2030)
+    assert (len(net.controller), net.line.max_i_ka[1], net.upgrade_option.renew_by.count()) == (2, 0.3, 1)
+    stored.apply(net, future="fast")
+    assert not net.upgrade_option.renew_by.count()
+    pp.runpp(net, run_control=True)
+    assert 0.99 < net.res_bus.vm_pu[1] < 1.02
+
+
+@pytest.mark.parametrize("name", ["new-rows-plan-2.json", "resupply-plan-2.json", "relative-limits-plan-2.json"])
+def test_a_plan_of_format_version_2_opens_whole_and_stays_closed_to_older_releases(name, tmp_path):
+    old, new = saved_again(pp.upgrade.load_plan(FORMATS / name), name, tmp_path)
+    assert {key: new[key] for key in old} == old and old["format_version"] == 2
+
+
+def test_plans_of_format_version_2_apply():
+    net = stored_net("net-2.json")
+    pp.upgrade.load_plan(FORMATS / "new-rows-plan-2.json").apply(net)
+    assert net.line.loc[3, ["from_bus", "to_bus", "max_i_ka"]].tolist() == [1, 2, 0.3]
+    plan, net = pp.upgrade.load_plan(FORMATS / "resupply-plan-2.json"), stored_net("net-2.json")
+    plan.apply(net)
+    net.line.loc[0, "in_service"], net.switch["closed"], net.ext_grid["vm_pu"] = False, True, 1.0
+    net.load["p_mw"] = [2.5, 1.5]
+    pp.runpp(net)
+    assert plan.outages.close[0] == "switch 0"
+    assert plan.outages.loading_percent[0] == pytest.approx(net.res_line.loading_percent.max(), abs=0.01)
+
+
+def test_a_curve_of_ours_stamps_the_net():
+    pp.create_sgen(net := grid_of_the_stored_plans(), 2, 0.01, sn_mva=0.01)
+    pp.upgrade.create_inverter_control(net, 0, q_of_u={1.03: 0, 1.07: -0.33})
+    assert net.upgrade_format.version.tolist() == [2]

@@ -71,6 +71,8 @@ def _essence(value: Any) -> Any:
         return _essence(array.tolist())
     if isinstance(value, pd.DataFrame):
         return _essence([value.index, {name: cells.to_numpy() for name, cells in value.items() if name != KEY}])
+    if isinstance(value, pd.Series):
+        return _essence([value.index, value.to_numpy()])
     if sparse.issparse(value):
         return _essence([value.shape, *sparse.find(value)])
     if module.startswith(OURS) and (defaults := _defaults(value)) is not None:
