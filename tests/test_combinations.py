@@ -339,7 +339,7 @@ def test_all_features_at_once_on_every_way_in_and_out(dask, tmp_path, monkeypatc
     for plan in [*plans, run.plan]:
         assert (plan.status, plan.cost, sorted(plan.selected.index)) == ("optimal", 65, [2, 3])
     assert "2040" in words(Path("grid-report.html").read_text("utf-8"))
-    run.plan.apply(net)
+    run.plan.apply(net, future="fast")
     net.line.loc[0, "in_service"] = False
     pp.runpp(net, run_control=True)
     assert net.res_line.loading_percent.max() < 100 and net.res_bus.vm_pu[1:].min() > 0.93
