@@ -114,7 +114,8 @@ class Plan:
         if done is None:
             replace(self, _changes=due)._check_net(net)
             return due
-        due = [change for change in due if change not in roadmap.changes[done]]
+        # A renewal leaves no trace, so a stage can look reached while its renewals are still on the net.
+        due = [change for change in due if not change.values or change not in roadmap.changes[done]]
         replace(self, _changes=due, _fingerprint=roadmap.fingerprints[done])._check_net(net)
         return due
 
