@@ -10,7 +10,7 @@ import pandapower as pp
 from brute.problem import Case, Problem, Selection
 from brute.tables import Tables
 
-MOST_OPTIONS = 5
+USUAL_OPTIONS, MOST_OPTIONS = 5, 7  # the roadmaps to list grow as a power of it
 
 Roadmap = tuple[Selection, ...]  # by stage
 
@@ -44,7 +44,7 @@ class Feature(Problem):
                 self.scenarios.append(replace(case, edits=edits, extra=case.extra | {"stage": stage}))
 
     def draw_line_options(self) -> None:
-        count = max(MOST_OPTIONS, len(self.options) + 1)
+        count = min(max(USUAL_OPTIONS, len(self.options) + 1), MOST_OPTIONS)
         super().draw_line_options()
         del self.options[count:]
 
