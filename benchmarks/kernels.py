@@ -75,13 +75,14 @@ def assembly():
 
 
 def vectors():
-    """numba does not show the code of a cached function, so this compiles the sweep afresh."""
+    """numba does not show the code of a cached function, nor optimise an inner one alone, so this compiles afresh."""
     pp.upgrade.check(networks.case33bw())
     rows = []
     for loop in (sweep.backward, sweep.forward):
         if not loop.signatures:
-            numba.jit(**sweep.sweep.targetoptions)(sweep.sweep.py_func).compile(sweep.sweep.signatures[0])
-        code = loop.inspect_asm(loop.signatures[0])
+            numba.jit(**sweep._sweep.targetoptions)(sweep._sweep.py_func).compile(sweep._sweep.signatures[0])
+        alone = numba.jit(loop.signatures[0], **loop.targetoptions)(loop.py_func)
+        code = alone.inspect_asm(loop.signatures[0])
         packed, scalar = PACKED.findall(code), SCALAR.findall(code)
         assert len(packed) > len(scalar), f"{loop.__name__} is not vectorised"
         bits = next((bits for name, bits in (("zmm", 512), ("ymm", 256)) if name in "".join(packed)), 128)

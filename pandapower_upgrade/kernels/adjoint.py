@@ -13,7 +13,7 @@ import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.kernels.boxes import Boxes, Tree, least_demand, limit_row, priced_demand, state_box
-from pandapower_upgrade.kernels.compiling import in_place, inner, kernel
+from pandapower_upgrade.kernels.compiling import fill, in_place, kernel
 
 TOO_LOW, TOO_HIGH, OVERLOAD = 0, 1, 2  # the limits of a node and its corridor
 ADJOINT_PASSES, FLOW_PASSES = 5, 40
@@ -33,10 +33,9 @@ def _dot(row: Floats, w: Floats) -> float:
     return row[0] * w[0] + row[1] * w[1] + row[2] * w[2] + row[3] * w[3]
 
 
-@inner
-def _damping(tree: Tree, boxes: Boxes, states: Ints) -> float:
+@kernel
+def _damping(tree: Tree, boxes: Boxes, states: Ints, steepness: Floats, gain: Floats) -> float:
     """From the most that the voltages can fall as the curves answer a rise of all of them by 1."""
-    steepness, gain = np.zeros(len(states)), np.zeros(len(states))
     for node in range(len(states) - 1, -1, -1):
         q, own = boxes.curve[node, 1, 0], 0.0
         for point in range(1, len(boxes.vm)):
@@ -52,15 +51,21 @@ def _damping(tree: Tree, boxes: Boxes, states: Ints) -> float:
     return 1 / (1 + 0.5 * min(most, 40.0))
 
 
-@kernel
 def operating_point(tree: Tree, boxes: Boxes, states: Ints) -> tuple[Floats, float]:
     """The rest of a `Point`. It stays finite where the power flow has no solution."""
-    size, damping = len(states), _damping(tree, boxes, states)
-    w, flow = np.zeros((size, 4)), np.empty((size, 2))
+    size, w = len(states), np.zeros((len(states), 4))
+    damping = _damping(tree, boxes, states, np.zeros(size), np.zeros(size)) if len(boxes.vm) > 1 else 1.0
+    _settle(tree, boxes, states, damping, int(FLOW_PASSES / damping), w, np.empty((size, 2)))
+    return w, damping
+
+
+@kernel
+def _settle(tree: Tree, boxes: Boxes, states: Ints, damping: float, passes: int, w: Floats, flow: Floats) -> None:
+    size = len(states)
     for node in range(size):
         w[node, 0] = 0.5 * (boxes.node[node, 0, 0] + boxes.node[node, 0, 1])
-    for _ in range(int(FLOW_PASSES / damping)):
-        flow.fill(0)
+    for _ in range(passes):
+        fill(flow, 0.0)
         for node in range(size - 1, -1, -1):
             state, reach = states[node], boxes.node[node]
             v, parent = min(max(w[node, 0], 0.5 * reach[0, 0]), 4.0), tree.parent[state]
@@ -91,7 +96,6 @@ def operating_point(tree: Tree, boxes: Boxes, states: Ints) -> tuple[Floats, flo
                 w[node, 0] += damping * (flow[node, 0] - w[node, 0])
         if moved < 1e-10:
             break
-    return w, damping
 
 
 @in_place
@@ -104,14 +108,21 @@ def _scaled_limit(tree: Tree, end: int, box: Floats, row: Floats) -> float:
     return bound * scale
 
 
-@kernel
 def excesses(tree: Tree, states: Ints, w: Floats, held: Bools) -> tuple[Floats, Ints, Bools]:
     """nodes × limits: by how much each is passed, for voltages at their peaks only. Also each corridor's worst end.
 
     A controller keeps the voltage of a `held` node in its limits. Last come the nodes below one for which it fails.
     """
     size = len(states)
-    excess, worst_end, moot = np.full((size, 3), -np.inf), np.full(size, -1), np.zeros(size, dtype=np.bool_)
+    excess, worst_end, moot = np.full((size, 3), -np.inf), np.full(size, -1), np.zeros(size, dtype=bool)
+    _excesses(tree, states, w, held, excess, peaks := np.empty((size, 3)), worst_end, moot)
+    return peaks, worst_end, moot
+
+
+@kernel
+def _excesses(
+    tree: Tree, states: Ints, w: Floats, held: Bools, excess: Floats, peaks: Floats, worst_end: Ints, moot: Bools
+) -> None:
     for node, state in enumerate(states):
         excess[node, TOO_LOW] = tree.v_limits[state, 0] - w[node, 0]
         excess[node, TOO_HIGH] = w[node, 0] - tree.v_limits[state, 1]
@@ -121,7 +132,8 @@ def excesses(tree: Tree, states: Ints, w: Floats, held: Bools) -> tuple[Floats, 
                 value *= _dot(tree.end_voltage[end], w[node])
             if value / tree.end_limit[end] - 1 > excess[node, OVERLOAD]:
                 excess[node, OVERLOAD], worst_end[node] = value / tree.end_limit[end] - 1, end
-    peaks = excess.copy()
+        for limit in range(3):
+            peaks[node, limit] = excess[node, limit]
     for node, state in enumerate(states):
         parent = tree.parent[state]
         if parent >= 0:
@@ -130,7 +142,6 @@ def excesses(tree: Tree, states: Ints, w: Floats, held: Bools) -> tuple[Floats, 
                 lesser = parent if excess[node, limit] > excess[parent, limit] else node
                 if not (held[node] or held[parent]):
                     peaks[lesser, limit] = -np.inf
-    return peaks, worst_end, moot
 
 
 @in_place
@@ -164,11 +175,12 @@ def _slope(boxes: Boxes, node: int, p_price: float, q_price: float, v: float, ta
     return slope
 
 
-@inner
-def _multipliers(tree: Tree, boxes: Boxes, point: Point, opened: Ints, target: int, g: Floats, tangent: bool) -> Floats:
+@in_place
+def _multipliers(
+    tree: Tree, boxes: Boxes, point: Point, opened: Ints, target: int, tangent: bool, multipliers: Floats, rows: Floats
+) -> None:
     """nodes × multipliers of the voltage, P and Q equations, the sum of the children's first, and `_slope`."""
-    states, w, damping = point
-    multipliers, own, c = np.zeros((len(states), 5)), np.empty(4), np.empty(4)
+    (states, w, damping), g, own, c = point, rows[0], rows[1], rows[2]
     for sweep in range(2 * int(ADJOINT_PASSES * (4 / damping - 3))):
         upwards = sweep % 2 == 0
         if upwards:
@@ -206,7 +218,6 @@ def _multipliers(tree: Tree, boxes: Boxes, point: Point, opened: Ints, target: i
                 slope = c[0] - c[3] * (p * p + q * q) / (v * v) + tree.draws[state] * mine[4]
                 mine[0] += slope / (m[0] * min(max(stretch, low), high))
             multipliers[tree.parent[state], 3] += mine[0]
-    return multipliers
 
 
 @in_place
@@ -243,7 +254,6 @@ def _worth(boxes: Boxes, w: Floats, node: int, price: float, tangent: bool) -> f
     return price * (w[node, 0] if tangent else boxes.node[node, 0, 0 if price > 0 else 1])
 
 
-@kernel
 def cut(
     tree: Tree,
     boxes: Boxes,
@@ -266,23 +276,37 @@ def cut(
     excess well, but proves nothing. Only the `opened` nodes get multipliers, and all others count by their boxes.
     `nodes` holds them, and every node that they may feed.
     """
-    g, box, row, own, c = np.zeros(4), np.empty((4, 2)), np.empty(4), np.empty(4), np.empty(4)
-    (states, w, _), at, factor, count = point, np.empty((4, 2)), 0.0, 0
+    size, values = len(point.states), np.empty(len(tree.parent))
+    work = np.zeros((size, 5)), np.zeros(size, dtype=bool), np.zeros((4, 4)), np.empty((2, 4, 2))
+    aim = junction, target, limit, end, v_limit, tangent
+    count, factor = _cut(tree, boxes, allowed, point, nodes, opened, aim, values, work)
+    return values[:count].copy(), factor
+
+
+@kernel
+def _cut(
+    tree: Tree,
+    boxes: Boxes,
+    allowed: Bools,
+    point: Point,
+    nodes: Ints,
+    opened: Ints,
+    aim: tuple[int, int, int, int, float, bool],
+    values: Floats,
+    work: tuple[Floats, Bools, Floats, Floats],
+) -> tuple[int, float]:
+    (junction, target, limit, end, v_limit, tangent), (multipliers, is_open, rows, corners) = aim, work
+    g, own, c, row, box, at = rows[0], rows[1], rows[2], rows[3], corners[0], corners[1]
+    (states, w, _), factor, count = point, 0.0, 0
     for k in range(4):
         at[k, 0] = at[k, 1] = w[target, k]
     if limit == OVERLOAD:
         _scaled_limit(tree, end, at, g)
     else:
         g[0] = 1.0 if limit == TOO_HIGH else -1.0
-    multipliers, is_open = (
-        _multipliers(tree, boxes, point, opened, target, g, tangent),
-        np.zeros(len(w), dtype=np.bool_),
-    )
+    _multipliers(tree, boxes, point, opened, target, tangent, multipliers, rows)
     for node in opened:
         is_open[node] = True
-    for node in nodes:
-        count += tree.start[node + 1] - tree.start[node]
-    values, count = np.zeros(count), 0
     for node in nodes:
         mine, parent, constant = multipliers[node], tree.parent[states[node]], 0.0
         own[1], own[2], own[3] = -mine[1], -mine[2], 0.0
@@ -299,6 +323,7 @@ def cut(
                 values[count - 1] = value + _worth(boxes, w, node, on_v, tangent)
                 continue
             if not (is_open[node] or is_open[above]):
+                values[count - 1] = 0.0
                 continue
             if not (allowed[state] and (tangent or state_box(tree, boxes, node, state, box, row))):
                 values[count - 1] = np.inf
@@ -323,4 +348,4 @@ def cut(
                     lifted = (_dot(row, w[node]) if tangent else least_in_box(row, box, w[node, 0])) - room
                     least = lifted if other == tree.end_start[state] else max(least, lifted)
             values[count - 1] = value + least
-    return values, factor
+    return count, factor

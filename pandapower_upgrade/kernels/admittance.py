@@ -9,16 +9,19 @@ from pandapower_upgrade.kernels.compiling import kernel
 from pandapower_upgrade.kernels.pattern import Pattern
 
 
-@kernel
 def assemble(pattern: Pattern, slots: Ints, y: Complexes, states: Ints, shunt: Complexes) -> Complexes:
     """The Y-matrix with each branch in the given state. `shunt` is by pivot."""
     matrix = np.zeros(len(shunt) + 2 * len(pattern.later), dtype=np.complex128)
-    for pivot in range(len(shunt)):
-        matrix[pivot] = shunt[pivot]
+    matrix[: len(shunt)] = shunt
+    _add_branches(matrix, slots, y, states)
+    return matrix
+
+
+@kernel
+def _add_branches(matrix: Complexes, slots: Ints, y: Complexes, states: Ints) -> None:
     for state in states:
         for corner in range(4):
             matrix[slots[state, corner]] += y[state, corner]
-    return matrix
 
 
 @kernel
@@ -29,11 +32,15 @@ def update(matrix: Complexes, slots: Ints, y: Complexes, old: int, new: int) -> 
         matrix[slots[new, corner]] += y[new, corner]
 
 
-@kernel
 def factorise(pattern: Pattern, matrix: Complexes, fixed: Bools) -> Complexes:
     """LU factors, with the rows of `fixed` pivots replaced by the identity's. The diagonal is stored inverted."""
+    _factorise(pattern, lu := matrix.copy(), fixed)
+    return lu
+
+
+@kernel
+def _factorise(pattern: Pattern, lu: Complexes, fixed: Bools) -> None:
     size, entries = len(fixed), len(pattern.later)
-    lu = matrix.copy()
     for pivot in range(size):
         if fixed[pivot]:
             lu[pivot] = 1
@@ -51,4 +58,3 @@ def factorise(pattern: Pattern, matrix: Complexes, fixed: Bools) -> Complexes:
             for column in range(pattern.start[pivot], pattern.start[pivot + 1]):
                 lu[pattern.update[target]] -= lu[size + entries + row] * lu[size + column]
                 target += 1
-    return lu

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats, Ints
-from pandapower_upgrade.kernels.compiling import in_place, inner, kernel
+from pandapower_upgrade.kernels.compiling import fill, in_place, kernel
 
 ROUNDING = 1e-11  # every new bound gives way by this much
 UNBOUNDED = 1e12
 LEAST_V = 1e-4  # at a branch end
 PRICE_SHARES = np.concatenate([[0], 0.4 ** np.arange(1, 10)])  # prices of a penalty, as shares of what it bounds
+_Work = tuple[np.ndarray, ...]  # as `_backward` unpacks it
 
 
 class Tree(NamedTuple):
@@ -156,12 +157,12 @@ def state_box(tree: Tree, boxes: Boxes, node: int, state: int, w: Floats, row: F
     return narrow(w, 1, -reach, reach) and narrow(w, 2, -reach, reach)
 
 
-@inner
-def _dominators(tree: Tree, allowed: Bools) -> Ints:
+@in_place
+def _dominators(tree: Tree, allowed: Bools, found: Ints) -> None:
     """nodes × (the nearest node that all its wirings pass through, or -1; whether it has several parents)."""
-    found = np.zeros((len(tree.start) - 1, 2), dtype=np.int64)
     for node in range(len(found)):
         first = nearest = -2
+        found[node, 1] = 0
         for state in range(tree.start[node], tree.start[node + 1]):
             if allowed[state] and first == -2:
                 first = nearest = tree.parent[state]
@@ -170,11 +171,10 @@ def _dominators(tree: Tree, allowed: Bools) -> Ints:
                 while other != nearest:
                     other, nearest = (found[other, 0], nearest) if other > nearest else (other, found[nearest, 0])
         found[node, 0] = max(nearest, -1)
-    return found
 
 
-@inner
-def _backward(tree: Tree, boxes: Boxes, allowed: Bools, penalty: Floats, prices: Floats) -> bool:
+@in_place
+def _backward(tree: Tree, boxes: Boxes, allowed: Bools, penalty: Floats, prices: Floats, work: _Work) -> bool:
     """Bound the flows from the leaves up, and strike out the states that no point fits.
 
     A flow is at most what its possible children may draw, `by_children`. That counts a node again for each of its
@@ -182,11 +182,13 @@ def _backward(tree: Tree, boxes: Boxes, allowed: Bools, penalty: Floats, prices:
     For each price θ, `total` is less θ times the penalties below. Penalties add up to at most 1, so adding θ gives a
     bound again, and the best θ is taken. Lower bounds are kept with their sign turned.
     """
-    size, over = len(tree.start) - 1, _dominators(tree, allowed)
-    total, maybe, by_children = np.zeros((size, 4, len(prices))), np.zeros((size, 4)), np.zeros((size, 4))
-    best, drawn, w, row = np.empty((4, len(prices))), np.empty(4), np.empty((4, 2)), np.empty(4)
-    seen, waiting = np.zeros(size, dtype=np.int64), np.empty(size, dtype=np.int64)
-    for node in range(size - 1, -1, -1):
+    w, row, over, seen, waiting, total, maybe, by_children, best, drawn = work
+    _dominators(tree, allowed, over)
+    fill(seen, 0)
+    fill(total, 0.0)
+    fill(maybe, 0.0)
+    fill(by_children, 0.0)
+    for node in range(len(over) - 1, -1, -1):
         if tree.parent[tree.start[node]] < 0:
             continue
         box = boxes.node[node]
@@ -201,8 +203,8 @@ def _backward(tree: Tree, boxes: Boxes, allowed: Bools, penalty: Floats, prices:
                 return False
             for k in range(len(prices) if seen[node] == 0 else 0):  # else the flow is more than this total
                 total[node, side, k] = min(total[node, side, k], sign * box[1 + part, side % 2])
-        best.fill(-np.inf)
-        drawn.fill(0.0 if over[node, 1] else -np.inf)
+        fill(best, -np.inf)
+        fill(drawn, 0.0 if over[node, 1] else -np.inf)
         lowest, highest = np.inf, -np.inf
         for state in range(tree.start[node], tree.start[node + 1]):
             allowed[state] = allowed[state] and state_box(tree, boxes, node, state, w, row)
@@ -246,10 +248,9 @@ def _backward(tree: Tree, boxes: Boxes, allowed: Bools, penalty: Floats, prices:
     return True
 
 
-@inner
-def _forward(tree: Tree, boxes: Boxes, allowed: Bools) -> bool:
+@in_place
+def _forward(tree: Tree, boxes: Boxes, allowed: Bools, w: Floats, row: Floats) -> bool:
     """Bound the voltages from the roots down."""
-    w, row = np.empty((4, 2)), np.empty(4)
     for node in range(len(tree.start) - 1):
         if tree.parent[tree.start[node]] < 0:
             continue
@@ -268,13 +269,24 @@ def _forward(tree: Tree, boxes: Boxes, allowed: Bools) -> bool:
     return True
 
 
-@kernel
 def propagate(tree: Tree, boxes: Boxes, allowed: Bools, penalty: Floats, prices: Floats, passes: int) -> bool:
     """Narrow `boxes` and `allowed` in place. False proves that no choice of allowed states holds the limits.
 
     Only choices whose penalties add up to at most 1 are considered. `prices` must include 0.
     """
+    size, count = len(tree.start) - 1, len(prices)
+    ints = [np.empty(shape, dtype=np.int64) for shape in ((size, 2), size, size)]
+    sums = [np.empty(shape) for shape in ((size, 4, count), (size, 4), (size, 4), (4, count), 4)]
+    return _propagate(tree, boxes, allowed, penalty, prices, passes, (np.empty((4, 2)), np.empty(4), *ints, *sums))
+
+
+@kernel
+def _propagate(
+    tree: Tree, boxes: Boxes, allowed: Bools, penalty: Floats, prices: Floats, passes: int, work: _Work
+) -> bool:
     for _ in range(passes):
-        if not (_backward(tree, boxes, allowed, penalty, prices) and _forward(tree, boxes, allowed)):
+        if not _backward(tree, boxes, allowed, penalty, prices, work):
+            return False
+        if not _forward(tree, boxes, allowed, work[0], work[1]):
             return False
     return True

@@ -12,21 +12,26 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numba
 from numba.core import event
 
+from pandapower_upgrade.kernels.pipeline import jit
+
 Function = TypeVar("Function", bound=Callable[..., Any])
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True, "_nrt": False}
 _IMPORT = re.compile(rb"^from \S*kernels import (?:\([^)]*|.*)|^from \S+", re.MULTILINE)
 _CACHED = "This takes up to a minute, and later runs reuse them."
 _UNCACHED = "No folder can keep them, so each run does this. Set NUMBA_CACHE_DIR to a folder that you may write to."
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use and cache on disk. NaN and infinity keep their meaning; they mark dead buses."""
+    """Compile on first use and cache on disk. NaN and infinity keep their meaning; they mark dead buses.
+
+    A kernel neither makes nor returns an array: its caller hands it room. So it counts no references, and none of
+    numpy's functions has to be compiled for it.
+    """
     # numba's cache watches only the kernel's own file, not those of what it calls. But it files kernels by this name.
     function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename))
-    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = jit(function, nogil=True, **_OPTIONS)
     try:
         compiled.enable_caching()
     except RuntimeError:  # numba found no folder that it may write to
@@ -43,14 +48,17 @@ def _digest(file: Path) -> str:
     return hashlib.sha256(source + "".join(called).encode()).hexdigest()[:10]
 
 
-def inner(function: Function) -> Function:
-    """A kernel that only other kernels call. It needs no wrapper for Python, and so compiles faster."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-
-
 def in_place(function: Function) -> Function:
-    """An inner kernel that neither makes nor returns an array. Counting no references, it compiles and runs faster."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    """A kernel that only other kernels call. It needs no wrapper for Python, and so compiles faster."""
+    return jit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+@in_place
+def fill(array: Any, value: float) -> None:
+    """`array.fill`, which numba would compile and optimise on its own."""
+    flat = array.flat
+    for k in range(array.size):
+        flat[k] = value
 
 
 class _Stopwatch(event.Listener):

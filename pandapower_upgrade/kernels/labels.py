@@ -13,7 +13,6 @@ from pandapower_upgrade.kernels.boxes import ROUNDING, Boxes, Tree, least_demand
 from pandapower_upgrade.kernels.compiling import kernel
 
 
-@kernel
 def feed(tree: Tree, boxes: Boxes, allowed: Bools, node: int, states: Ints, below: Floats, above: Floats) -> Floats:
     """Through the node's corridor. Each row has a range of `states`, the ranges of v, P and Q that the node's children
     ask for, and the range of v above.
@@ -22,7 +21,24 @@ def feed(tree: Tree, boxes: Boxes, allowed: Bools, node: int, states: Ints, belo
     node. They are empty if no state fits.
     """
     found = np.full((len(states), 12), -np.inf)
-    w, own, c, out = np.empty((4, 2)), np.empty(4), np.empty(4), np.empty(12)
+    work = np.empty((4, 2)), np.empty(4), np.empty(4), np.empty(12)
+    _feed(tree, boxes, allowed, node, states, below, above, found, work)
+    return found
+
+
+@kernel
+def _feed(
+    tree: Tree,
+    boxes: Boxes,
+    allowed: Bools,
+    node: int,
+    states: Ints,
+    below: Floats,
+    above: Floats,
+    found: Floats,
+    work: tuple[Floats, Floats, Floats, Floats],
+) -> None:
+    w, own, c, out = work
     for row in range(len(states)):
         for state in range(states[row, 0], states[row, 1]):
             fits, on, m, stretch = allowed[state], tree.draws[state], tree.sent[state], tree.stretch[state]
@@ -71,16 +87,20 @@ def feed(tree: Tree, boxes: Boxes, allowed: Bools, node: int, states: Ints, belo
             out[10], out[11] = -w[0, 0], w[0, 1]
             for k in range(12):
                 found[row, k] = max(found[row, k], out[k] + ROUNDING)
-    return found
 
 
-@kernel
 def merge(features: Floats, group: Ints, tolerance: Floats, most: int) -> Ints:
     """The label of each row; none if there would be more than `most`. Rows come by group, and the cheaper first.
 
     A row joins the dearest label of its group whose first row it exceeds by no more than its tolerance in any feature.
     """
-    label, founder, count, first = np.empty(len(group), dtype=np.int64), np.empty(most, dtype=np.int64), 0, 0
+    label = np.empty(len(group), dtype=np.int64)
+    return label if _merge(features, group, tolerance, label, np.empty(most, dtype=np.int64)) else label[:0]
+
+
+@kernel
+def _merge(features: Floats, group: Ints, tolerance: Floats, label: Ints, founder: Ints) -> bool:
+    count, first = 0, 0
     for row in range(len(group)):
         if row and group[row] != group[row - 1]:
             first = count
@@ -92,12 +112,12 @@ def merge(features: Floats, group: Ints, tolerance: Floats, most: int) -> Ints:
             if k == features.shape[1]:
                 found = other
                 break
-        if found == most:
-            return label[:0]
+        if found == len(founder):
+            return False
         if found == count:
             founder[count], count = row, count + 1
         label[row] = found
-    return label
+    return True
 
 
 @kernel

@@ -13,11 +13,9 @@ def measure_buses(values: Floats, voltage: Floats, pivot_of_bus: Ints, dead: Boo
     for bus in range(len(pivot_of_bus)):
         pivot = pivot_of_bus[bus]
         vm, re, im = values[bus], voltage[0, pivot], voltage[1, pivot]
-        if dead[pivot]:
-            vm.fill(np.nan)
-        else:
-            for lane in range(len(vm)):
-                vm[lane] = np.sqrt(re[lane] ** 2 + im[lane] ** 2)
+        alive = np.nan if dead[pivot] else 1.0
+        for lane in range(len(vm)):
+            vm[lane] = alive * np.sqrt(re[lane] ** 2 + im[lane] ** 2)
 
 
 @kernel
@@ -52,7 +50,6 @@ def measure_branches(
             loading[lane] = max(loading[lane], np.sqrt(max(at_from, at_to)))
 
 
-@kernel
 def screen(
     values: Floats, lower: Floats, upper: Floats, needed: Bools, solved: Bools, tolerance: float
 ) -> tuple[Ints, Ints, Floats]:
@@ -61,11 +58,22 @@ def screen(
     `needed` marks the buses, which come first, that must not be NaN. The stress is the largest excess over the upper
     voltage limits, the lower ones and the loading limits; it is negative where there is room.
     """
-    count = values.shape[1]
-    stress, hits = np.full((3, count), -np.inf), np.zeros(len(values), dtype=np.int64)
-    for monitor in range(len(values)):  # only counts, in loops plain enough for vector instructions
+    stress, hits = np.full((3, values.shape[1]), -np.inf), np.empty(len(values), dtype=np.int64)
+    most = _count(values, lower, upper, len(needed), tolerance, stress, hits)
+    monitors, lanes = np.empty(most, dtype=np.int64), np.empty(most, dtype=np.int64)
+    found = _collect(values, lower, upper, needed, solved, tolerance, hits, monitors, lanes)
+    return monitors[:found], lanes[:found], stress
+
+
+@kernel
+def _count(
+    values: Floats, lower: Floats, upper: Floats, buses: int, tolerance: float, stress: Floats, hits: Ints
+) -> int:
+    """Only counts, in loops plain enough for vector instructions."""
+    count, total = values.shape[1], 0
+    for monitor in range(len(values)):
         row, low, high, found = values[monitor], lower[monitor], upper[monitor], 0
-        over, under = stress[0 if monitor < len(needed) else 2], stress[1]
+        over, under = stress[0 if monitor < buses else 2], stress[1]
         for lane in range(count):
             above = row[lane] - high
             over[lane] = above if above > over[lane] else over[lane]
@@ -74,8 +82,23 @@ def screen(
             below = low - row[lane]
             under[lane] = below if below > under[lane] else under[lane]
             found += below > tolerance
-        hits[monitor] = found
-    monitors, lanes, at = np.empty(hits.sum(), dtype=np.int64), np.empty(hits.sum(), dtype=np.int64), 0
+        hits[monitor], total = found, total + found
+    return total
+
+
+@kernel
+def _collect(
+    values: Floats,
+    lower: Floats,
+    upper: Floats,
+    needed: Bools,
+    solved: Bools,
+    tolerance: float,
+    hits: Ints,
+    monitors: Ints,
+    lanes: Ints,
+) -> int:
+    count, at = values.shape[1], 0
     for monitor in range(len(values)):
         if hits[monitor]:
             must = monitor < len(needed) and needed[monitor]
@@ -84,4 +107,4 @@ def screen(
                 if solved[lane] & ((above > tolerance) | (below > tolerance) | (must & (above != above))):
                     monitors[at], lanes[at] = monitor, lane
                     at += 1
-    return monitors[:at], lanes[:at], stress
+    return at

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Complexes, Floats, Ints
-from pandapower_upgrade.kernels.compiling import in_place, kernel
+from pandapower_upgrade.kernels.compiling import fill, in_place, kernel
 from pandapower_upgrade.kernels.pattern import Pattern
 
 PQ, PV, FIXED = 0, 1, 2
@@ -165,7 +165,7 @@ def _start_cold(net: Network, load: Floats, set_point: Complexes, v: Complexes, 
     A flat start would put a voltage across the stiffest branches, and Newton's method would not recover.
     """
     pattern, size, entries, total = net.pattern, len(v), len(net.pattern.later), 0.0
-    lu.fill(0)
+    fill(lu, 0.0)
     for i in range(size):
         f[i, 0], f[i, 1] = load[0, i] - load[2, i] + net.matrix[i].real, 0.0
     for i in range(size):
@@ -195,7 +195,6 @@ def _start_cold(net: Network, load: Floats, set_point: Complexes, v: Complexes, 
         v[i] = net.start[i] * complex(f[i, 1] * math.cos(f[i, 0]), -f[i, 1] * math.sin(f[i, 0]))
 
 
-@kernel
 def newton(net: Network, loads: Floats, set_points: Complexes) -> tuple[Complexes, Bools]:
     """The voltages as scenarios × pivots, and which scenarios converged.
 
@@ -203,9 +202,23 @@ def newton(net: Network, loads: Floats, set_points: Complexes) -> tuple[Complexe
     are dead, and the magnitude of PV pivots. As in pandapower, a generator that reaches a limit stays at it.
     """
     count, size = set_points.shape
-    result, converged = np.empty((count, size), dtype=np.complex128), np.zeros(count, dtype=np.bool_)
+    result, converged = np.empty((count, size), dtype=np.complex128), np.zeros(count, dtype=bool)
     v, power = np.empty(size, dtype=np.complex128), np.empty(size, dtype=np.complex128)
-    f, lu, kind, warm = np.empty((size, 2)), np.empty((len(net.matrix), 4)), net.kind.copy(), False
+    work = v, power, np.empty((size, 2)), np.empty((len(net.matrix), 4)), net.kind.copy()
+    _newton(net, loads, set_points, result, converged, work)
+    return result, converged
+
+
+@kernel
+def _newton(
+    net: Network,
+    loads: Floats,
+    set_points: Complexes,
+    result: Complexes,
+    converged: Bools,
+    work: tuple[Complexes, Complexes, Floats, Floats, Ints],
+) -> None:
+    (count, size), (v, power, f, lu, kind), warm = set_points.shape, work, False
     for scenario in range(count):
         load, set_point = loads[scenario], set_points[scenario]
         while True:
@@ -232,7 +245,6 @@ def newton(net: Network, loads: Floats, set_points: Complexes) -> tuple[Complexe
             retry, warm, converged[scenario] = warm and not safe, safe, solved
             if not retry:
                 break
-    return result, converged
 
 
 @in_place
@@ -241,14 +253,18 @@ def _subtract_product(total: Floats, left: Floats, right: Floats) -> None:
         total[k] -= left[k & 2] * right[k & 1] + left[k | 1] * right[k | 2]
 
 
-@kernel
 def invert(pattern: Pattern, lu: Floats, sides: Floats) -> Floats:
     """The inverse's blocks on the pattern (Takahashi). It factorises `lu` and solves `sides` in place."""
+    _invert(pattern, lu, sides, inverse := np.zeros(lu.shape), np.empty(4))
+    return inverse
+
+
+@kernel
+def _invert(pattern: Pattern, lu: Floats, sides: Floats, inverse: Floats, scaled: Floats) -> None:
     size, entries = len(pattern.pivot_of_node), len(pattern.later)
     _eliminate(pattern, lu, size)
     for side in range(len(sides)):
         _solve(pattern, lu, sides[side])
-    inverse, scaled = np.zeros(lu.shape), np.empty(4)
     for i in range(size - 1, -1, -1):
         first, count = size + pattern.start[i], pattern.start[i + 1] - pattern.start[i]
         for k in range(4):
@@ -258,7 +274,7 @@ def invert(pattern: Pattern, lu: Floats, sides: Floats) -> Floats:
                 slot = pattern.update[pattern.update_start[i] + j * count + k]
                 _subtract_product(inverse[first + entries + j], inverse[slot], lu[first + entries + k])
         for j in range(count):
-            scaled.fill(0)
+            fill(scaled, 0.0)
             _subtract_product(scaled, lu[i], lu[first + j])
             for k in range(4):
                 scaled[k] = -scaled[k]
@@ -267,7 +283,6 @@ def invert(pattern: Pattern, lu: Floats, sides: Floats) -> Floats:
                 _subtract_product(
                     inverse[first + k], scaled, inverse[pattern.update[pattern.update_start[i] + j * count + k]]
                 )
-    return inverse
 
 
 @kernel

@@ -82,15 +82,29 @@ def forward(pattern: Pattern, lu: Complexes, size: int, work: Floats, moved: Flo
     store(moved, 0, step)
 
 
-@kernel
 def sweep(pattern: Pattern, lu: Complexes, fixed: Bools, shares: Floats, given: Floats, iterations: int) -> Bools:
     """Overwrite `given` with the voltages, and tell which scenarios converged.
 
     `given` is (re, im) × pivots × scenarios. It holds the voltage of `fixed` pivots, and the demand of the others.
     """
-    size, count = given.shape[1], given.shape[2]
-    converged = np.zeros(count, dtype=np.bool_)
-    work, moved, last, warm = np.zeros(size * STRIDE + 8), np.empty(WIDTH), np.empty(WIDTH), False
+    converged, work = np.zeros(given.shape[2], dtype=bool), np.zeros(given.shape[1] * STRIDE + 8)
+    _sweep(pattern, lu, fixed, shares, given, iterations, converged, work, np.empty((2, WIDTH)))
+    return converged
+
+
+@kernel
+def _sweep(
+    pattern: Pattern,
+    lu: Complexes,
+    fixed: Bools,
+    shares: Floats,
+    given: Floats,
+    iterations: int,
+    converged: Bools,
+    work: Floats,
+    steps: Floats,
+) -> None:
+    size, count, moved, last, warm = given.shape[1], given.shape[2], steps[0], steps[1], False
     work = work[(64 - np.int64(work.ctypes.data) % 64) // 8 :]  # so that no vector lies across two cache lines
     for first in range(0, count, WIDTH):
         lanes = min(WIDTH, count - first)
@@ -103,7 +117,7 @@ def sweep(pattern: Pattern, lu: Complexes, fixed: Bools, shares: Floats, given: 
                     for lane in range(WIDTH):
                         work[at + lane] = given[part, pivot, first + min(lane, lanes - 1)]
         # A block starts from the voltages of the last one or, failing that, from those at no load.
-        for iteration in range(int(warm), iterations):
+        for iteration in range(1 if warm else 0, iterations):
             backward(pattern, lu, fixed, shares, work, iteration > 0)
             forward(pattern, lu, size, work, moved)
             moving, warm = iteration == 0, True
@@ -122,4 +136,3 @@ def sweep(pattern: Pattern, lu: Complexes, fixed: Bools, shares: Floats, given: 
                 else:
                     for lane in range(lanes):
                         given[part, pivot, first + lane] = work[at + lane]
-    return converged
