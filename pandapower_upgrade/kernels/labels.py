@@ -92,7 +92,8 @@ def _feed(
 def merge(features: Floats, group: Ints, tolerance: Floats, most: int) -> Ints:
     """The label of each row; none if there would be more than `most`. Rows come by group, and the cheaper first.
 
-    A row joins the dearest label of its group whose first row it exceeds by no more than its tolerance in any feature.
+    A row joins the dearest label of its group whose first row it exceeds in no feature by more than that one's
+    tolerance. For the label keeps the first row's cost, and so passes for better than it is by that much.
     """
     label = np.empty(len(group), dtype=np.int64)
     return label if _merge(features, group, tolerance, label, np.empty(most, dtype=np.int64)) else label[:0]
@@ -106,8 +107,8 @@ def _merge(features: Floats, group: Ints, tolerance: Floats, label: Ints, founde
             first = count
         found = count
         for other in range(count - 1, first - 1, -1):
-            k = 0
-            while k < features.shape[1] and features[row, k] <= features[founder[other], k] + tolerance[row]:
+            k, own = 0, founder[other]
+            while k < features.shape[1] and features[row, k] <= features[own, k] + tolerance[own]:
                 k += 1
             if k == features.shape[1]:
                 found = other

@@ -3,7 +3,7 @@
 import numpy as np
 import pandapower as pp
 import pytest
-from operated_nets import THIN, operated, selections
+from operated_nets import THICK, THIN, operated, selections
 from searches import search_on
 
 from pandapower_upgrade.proofs.radial.cuts import RadialCuts
@@ -121,6 +121,25 @@ def test_the_labels_find_the_cheapest_wiring():
     bounds = [diagram.sweep(cases, 0.0, np.inf, 50, 10**6) for _ in range(3)]
     assert bounds[-1] == pytest.approx(least)
     assert diagram.floors()[search.master.choices.vector(goal.best)[cases[0].offered] > 0].max() <= least + 1e-9
+
+
+def test_a_moved_open_point_moves_its_load_and_does_not_lose_it():
+    """Either feeder is overloaded by the last load, so one needs a thicker cable."""
+    net = pp.create_empty_network()
+    busbar, left, right, last = pp.create_buses(net, 4, 20)
+    pp.create_ext_grid(net, busbar)
+    pp.create_loads(net, [left, right, last], [6, 6, 4])
+    for ends in ((busbar, left), (busbar, right), (left, last), (right, last)):
+        pp.create_line(net, *ends, 1, THIN)
+    pp.create_switches(net, [last, last], [2, 3], "l", closed=[True, False])
+    pp.upgrade.create_options(net, "line", [0, 1], [10, 7], std_type=THICK)
+    pp.upgrade.create_linked_option(net, [("switch", 0, {"closed": False}), ("switch", 1, {"closed": True})], 1)
+    search = search_on(net)
+    goal = search.goal
+    own = Recourses([goal.study], search.master.choices, search.tuning).add(0, goal.study.nothing, np.zeros(0))
+    diagram = Diagram(own.alternatives[0], goal.options.cost, goal.options.option_of_edit)
+    assert diagram.sweep(own.alternatives, 0.0, np.inf, 50, 10**6) == 8
+    assert diagram.cheapest() == [1, 2]
 
 
 @pytest.mark.parametrize("limit", [{"max_loading_percent": 100, "min_vm_pu": 0.8}, {"min_vm_pu": 0.975}], ids=str)

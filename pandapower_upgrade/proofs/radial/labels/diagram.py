@@ -43,7 +43,7 @@ class Diagram:
         for state in usable[~(self.routes.is_stub | self.routes.is_link)[offered.piece[usable]]].tolist():
             for option in self.routes.options[state]:
                 self._pieces[option].add(offered.piece[state])
-        self._cost, self._bit, self._uses = cost, dict[Hashable, int](), dict[Table, list]()
+        self._cost, self._bit = cost, dict[Hashable, int]()
         for option in [option for option, pieces in self._pieces.items() if len(pieces) > 1][: MOST_BITS // 2]:
             self._new_bit(option)
         self.tables: list[Table] = []
@@ -59,9 +59,7 @@ class Diagram:
         self._bit[name] = 1 << len(self._bit)
         return self._bit[name]
 
-    def _add(self, table: Table, *bits: int) -> Table:
-        """With the tags that it sets."""
-        self._uses[table] = list(bits)
+    def _add(self, table: Table) -> Table:
         self.tables.append(table)
         return table
 
@@ -69,7 +67,9 @@ class Diagram:
         """A tag is dropped at a table that all ways from its uses lead through."""
         ways_in: dict[Table, Counter[int]] = {}
         for table in self.tables:
-            ways_in[table] = sum((ways_in[own] for own in table.inputs), Counter(self._uses[table]))
+            used = int(np.bitwise_or.reduce(table.tags, axis=None))
+            uses = Counter(bit for bit in self._bit.values() if bit & used)
+            ways_in[table] = sum((ways_in[own] for own in table.inputs), uses)
         ways_out, all_ways = Counter({self.last: 1}), ways_in[self.last]
         for table in reversed(self.tables):
             for own in table.inputs:
@@ -119,8 +119,7 @@ class Diagram:
                 ways[end if end in bits else home].append(table if end in bits else self._joined([table, *left], home))
             for end, tables in ways.items():
                 tables += [self._add(Table([0], [(0, bits[end])]))] if end in bits else []
-                uses = [bit for other, bit in bits.items() if end in (home, other)]
-                waiting[end].append(self._add(Either(tables), *uses) if tables[1:] else tables[0])
+                waiting[end].append(self._add(Either(tables)) if tables[1:] else tables[0])
                 if end not in hubs and (node in has_splits or self.routes.hub[node] in ends.values()):
                     has_splits.add(end)
         return self._joined(waiting[-1], 0)
@@ -154,10 +153,7 @@ class Diagram:
             ayes = [sum(tagged.get(option, 0) for option in self.routes.options[state]) for state in states]
             cost = [sum(self._cost[o] / len(self._pieces[o]) for o in self.routes.options[state]) for state in states]
             choices = Table(cost, [(aye | tags[0], sum(tagged.values()) - aye | tags[1]) for aye in ayes])
-            ranges, choices = (
-                np.add.outer(states, [0, 1]),
-                self._add(choices, *tagged.values()),
-            )
+            ranges, choices = np.add.outer(states, [0, 1]), self._add(choices)
         goes_on = self.routes.is_link[parent]
         self._add(fed := Fed(table, choices, ranges, node, parent, TO_NODE if goes_on else way))
         if not (self.routes.is_stub[node] or self.routes.is_link[node]) and offered.sites[node]:

@@ -64,9 +64,11 @@ class SweepLabels(Step):
             return None
         bound = sum(stage.bound for stage in self._stages.values()) * (1 - 1e-12)
         rewires = any(own.is_rewirable() for stage in self._stages.values() for own in stage.cases)
-        if min(stage.cells[0].stalls for stage in self._stages.values()) >= PATIENCE:
+        if (is_behind := bound < self.progress.lower) and not rewires:
+            self._turns_to_rest = self._rest = 3 * self._rest
+        elif min(stage.cells[0].stalls for stage in self._stages.values()) >= PATIENCE:
             self._turns_to_rest = self._rest = min(2 * self._rest, LONGEST_REST)
-        elif bound < self.progress.lower or not rewires:
+        elif is_behind or not rewires:
             self._turns_to_rest = 1  # the cuts are about as strong, and where the labels are weak
         if self._turns_to_rest and self.choices.allowed.sum() + self._cells_closed != self._told:
             self._told = self.choices.allowed.sum() + self._cells_closed
