@@ -34,6 +34,17 @@ def test_roadmaps_match_brute_force(names):
     assert counts["reached radial cuts"]
 
 
+@pytest.mark.parametrize(
+    ("seed", "names", "outcome"),
+    [
+        pytest.param(359, ["regulation"], "optimal", id="a curve that is not chosen, before a tap's last step"),
+        pytest.param(476, ["again", "controllers", "stages"], "infeasible", id="labels that fit only on the way up"),
+    ],
+)
+def test_rare_nets_match_brute_force(seed, names, outcome):
+    assert brute_force.run([seed], names, [])[outcome] == 1
+
+
 def test_the_comparison_notices_each_kind_of_fault():
     problem = features.draw(1, [])
     right = problem.plan(problem.to_net(), 20)

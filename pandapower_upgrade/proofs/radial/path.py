@@ -10,7 +10,7 @@ import numpy as np
 
 from pandapower_upgrade.arrays import Bools, Floats
 from pandapower_upgrade.grid.circuit import HIGHEST_VM_PU, LOWEST_VM_PU
-from pandapower_upgrade.kernels.boxes import Boxes, Tree
+from pandapower_upgrade.kernels.boxes import UNBOUNDED, Boxes, Tree
 from pandapower_upgrade.proofs.radial.feeders import Feeders
 
 SWEEPS, MARGIN = 12, 1.02
@@ -41,6 +41,8 @@ def one_step_earlier(feeders: Feeders, boxes: Boxes, allowed: Bools) -> tuple[Tr
         weights = np.abs(before[:, 0, 1:] / before[:, 0, :1]).max(axis=0)
         if (change := _change(feeders, boxes, allowed & ~others, top, step, weights)) is not None:
             node_box[nodes] += change[:, :3, None] * [-1, 1]
+            # A curve that is switched off has a box on what it would draw, and `change` knows nothing of that.
+            node_box[nodes[boxes.curve[nodes].any(axis=(1, 2, 3))], 1:] = -UNBOUNDED, UNBOUNDED
             sent[states], limits[states, 1 * up] = before, feeders.band_edge[states]
             known, restless = True, restless | others
     if not known:

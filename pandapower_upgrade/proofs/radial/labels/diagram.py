@@ -172,7 +172,8 @@ class Diagram:
         for table in self.tables:
             table.up(sweep)
         self._down(sweep)
-        return float(self.last.cost.min(initial=np.inf))
+        # The way down may find that no label of some node fits the voltages from above.
+        return float(self.last.cost.min(initial=np.inf)) if np.isfinite(self.voltages()).all() else np.inf
 
     def _down(self, sweep: Sweep) -> None:
         for table in self.tables:
