@@ -6,7 +6,7 @@ import pandapower.networks as networks
 import pandas as pd
 from grids import best_time, markdown
 
-COUNTS, LIMIT_S = (1, 5, 20, 200), 40
+COUNTS, LIMIT_S = (1, 5, 20, 200, 1_000), 40
 
 
 def feeder(count):

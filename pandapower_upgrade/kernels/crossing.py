@@ -15,7 +15,12 @@ def first_crossing(now: Floats, before: Floats, ahead: Floats, lower: Floats, up
     steps, rows = found[0], found[1]
     for row in range(len(now)):
         new, old, low, high = now[row], before[row], lower[row], upper[row]
-        for lane in range(len(new)):
+        hits = 0
+        for lane in range(len(new)):  # few rows are nearer, and to find that out needs no division
+            change = (new[lane] - old[lane]) * ahead[lane]
+            room = high - new[lane] if change > 0 else new[lane] - low
+            hits += (room < steps[lane] * abs(change)) & (abs(change) > 1e-9)
+        for lane in range(len(new) if hits else 0):
             change = (new[lane] - old[lane]) * ahead[lane]
             step = ((high if change > 0 else low) - new[lane]) / change
             nearer = (step < steps[lane]) & (abs(change) > 1e-9)

@@ -13,6 +13,7 @@ from pandapower.topology import unsupplied_buses
 
 import pandapower_upgrade as up
 from pandapower_upgrade.cli import main
+from pandapower_upgrade.workflows.hosting import capacity
 
 
 def feeder(sections=3):
@@ -139,6 +140,18 @@ def test_the_extremes_of_a_long_series_give_what_all_scenarios_give():
     quick = up.hosting_capacity(net)
     assert "extreme" in quick.attrs["notes"][0]
     assert quick.p_mw[2:].to_numpy() == pytest.approx(up.hosting_capacity(net, range(2, 12)).p_mw, rel=2e-3)
+
+
+def test_scouts_and_settled_cases_change_no_capacity(monkeypatch):
+    net = feeder(10)
+    net.line["length_km"] = 0.03
+    frames = {("load", "p_mw"): pd.DataFrame(np.outer([0.012, 0.008, 0.004, 0.002, 0], np.ones(10)))}
+    up.create_scenarios(net, frames | {("ext_grid", "vm_pu"): pd.DataFrame([1.045, 1.04, 1.025, 1.0, 1.01])})
+    monkeypatch.setattr(capacity, "SCOUTS", 1)
+    found = up.hosting_capacity(net)
+    assert found.scenario.nunique() > 1
+    alone = [up.hosting_capacity(net, profile=profile).p_mw for profile in np.eye(5)]
+    assert found.p_mw.to_numpy() == pytest.approx(np.min(alone, axis=0), rel=2e-3)
 
 
 def with_relative_limits(which):

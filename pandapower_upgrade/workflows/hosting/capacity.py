@@ -24,6 +24,7 @@ from pandapower_upgrade.workflows.hosting.trials import NO_POINT, Trials
 MANY_SCENARIOS, MANY_SITES = 2_000, 10  # beyond both, each site is tried in the extreme scenarios only
 MARCHED = 64  # where a limit can break and hold again, so many cases are followed all the way up
 PAIRS = 1_000_000  # at a time
+SCOUTS = 32  # sites that go first on a large grid, to show which case is likely to end the others
 
 
 def hosting_capacity(
@@ -94,7 +95,8 @@ def hosting_capacity(
             flexible[:, site] = _with_cuts(trials, cases, found.size_mw, float(max_energy_share))
     else:
         tried = _worth_trying(trials, cases, len(sites), notes)
-        for some in np.array_split(sites, len(sites) * len(tried) // PAIRS + 1):
+        scouts = sites[:: len(sites) // SCOUTS] if len(sites) > 8 * SCOUTS else sites[:0]
+        for some in (scouts, *np.array_split(np.setdiff1d(sites, scouts), len(sites) * len(tried) // PAIRS + 1)):
             _find_firm(trials, some, tried, ends, ending)
 
     table = _tabulate(trials, ends, ending, supplied.all(axis=1))
@@ -132,23 +134,27 @@ def _worth_trying(trials: Trials, cases: Ints, sites: int, notes: list[str]) -> 
 def _find_firm(trials: Trials, sites: Ints, cases: Ints, ends: Ends, ending: Ints) -> None:
     """Follow each site up in a likely case, try that size in the others, and follow it up in the worst that fails."""
     stress = trials.stress[1 if trials.unit.et == "load" else 0, cases]
-    cases = cases[np.lexsort((-stress, -trials.output[cases].round(1)))]
-    followed = np.zeros((len(sites), len(cases)), dtype=bool)
+    votes = np.bincount(ending[np.isfinite(ends.size_mw)], minlength=len(trials.output))[cases]
+    cases = cases[np.lexsort((-stress, -trials.output[cases].round(1), -votes))]
+    settled = np.zeros((len(sites), len(cases)), dtype=bool)
 
     def follow(site: Ints, case: Ints) -> None:
         found = march(trials, sites[site], cases[case], ends.size_mw[sites[site]])
         _keep_least(ends, ending, sites[site], cases[case], found)
-        followed[site, case] = True
+        settled[site, case] = True
 
     follow(left := np.arange(len(sites)), np.zeros(len(sites), dtype=np.int64))
-    jumps = np.nonzero(~followed[:, :MARCHED] & (ends.turned[sites] | (not trials.is_smooth))[:, None])
+    jumps = np.nonzero(~settled[:, :MARCHED] & (ends.turned[sites] | (not trials.is_smooth))[:, None])
     follow(*jumps)
     while len(left):
-        case, at = np.nonzero(~followed[left].T & (ends.size_mw[sites[left]] > 0))
+        case, at = np.nonzero(~settled[left].T & (ends.size_mw[sites[left]] > 0))
         excess, site = np.zeros((len(left), len(cases))), sites[left[at]]
         for lanes in trials.batches(cases[case]):
             sizes_mw = ends.size_mw[site[lanes]].clip(max=LARGEST_MW)
             excess[at[lanes], case[lanes]] = trials.run(site[lanes], cases[case[lanes]], sizes_mw).excess
+        # Where nothing turns or jumps, a case that holds at this size holds at the smaller ones to come.
+        is_steady = trials.is_smooth & ~ends.turned[sites[left], None] & ~trials.study.resupply.cases[cases]
+        settled[left] |= is_steady & (excess <= 0)
         failing = excess.max(axis=1) > 0
         follow(left := left[failing], excess[failing].argmax(axis=1))
 
