@@ -19,7 +19,8 @@ PROOFS = {
     "cuts over alternatives": "proofs.radial.cuts.RadialCuts._unite",
     "master by parts": "proofs.by_parts.BoundByParts._visit",
     "conic cuts": "proofs.conic.ConicCuts.separate_at",
-    "Kirchhoff's laws": "proofs.loops.kirchhoff.Kirchhoff.follow",
+    "Kirchhoff's laws": "proofs.loops.kirchhoff.Kirchhoff.narrow",
+    "branches on corridors": "proofs.loops.step._halves",
     "integer master": "search.master.Master.solve",
     "tree": "search.tree.BranchTree.step",
 }

@@ -102,7 +102,7 @@ def _fused(tables: Tables) -> list[int]:
 
 def _reached(sources: set[int], branches: list[Branch]) -> set[int]:
     reached, links = set(sources), [set(branch.ends) for branch in branches if branch.y[1]]
-    while joined := [link for link in links if len(link & reached) == 1]:
+    while joined := [link for link in links if link & reached and link - reached]:
         reached.update(*joined)
     return reached
 

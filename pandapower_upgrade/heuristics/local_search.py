@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
@@ -43,6 +44,7 @@ class LocalSearch(Step):
         self._plain = Master(self.goal.choices(), self.goal.constraints, self.progress)  # without the proofs' columns
         self.walk = Walk(self.goal, self.effects)
         self._nearest = self.study.nothing  # to a plan, of the selections on the way there
+        self._misses = Counter[float]()  # by the best plan's cost
         self._near_best: tuple[float, Estimates] | None = None
 
     def begin(self) -> None:
@@ -80,8 +82,13 @@ class LocalSearch(Step):
                 self.prune(self.goal.best)
 
     def learn(self, selected: Bools, works: bool) -> None:
+        """What the master proposes is cheap and nearly works. Mending it grows rarer while that gains nothing."""
         if self.applies and self.goal.best is None:
             self.repair(selected)
+        elif self.applies and not works and self.goal.policy.is_fast:
+            self._misses[before := self.goal.best_cost] += 1
+            if self._misses[before].bit_count() == 1 and (plan := self.repair(selected, ceiling=before)) is not None:
+                self._walk(plan)
 
     def first_plan(self) -> None:
         """From the net as it is or, failing that, from the dearest option on every branch."""

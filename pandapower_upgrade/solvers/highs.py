@@ -25,6 +25,7 @@ _LIGHT = {
     "mip_allow_restart": False,
     "mip_detect_symmetry": False,
 }
+DEVEX = 1  # on our programmes, steepest edges save fewer iterations than they cost
 MAX_COST = 1e9  # how far costs may be scaled up
 
 
@@ -50,13 +51,13 @@ class IntegerSolutions(NamedTuple):
     finished: bool
 
 
-def without_negligible(programme: Programme, checked: bool = False) -> Programme:
+def without_negligible(programme: Programme, checked: bool = False, size: float = DROPPED) -> Programme:
     """Move the coefficients that HiGHS would drop to the sides of their rows, so that no point is lost.
 
     On a column without a bound, that frees a side of the row. It need not where the answer is `checked` by duals.
     """
     matrix = programme.matrix
-    if not len(small := np.flatnonzero((np.abs(matrix.data) <= DROPPED) & (matrix.data != 0))):
+    if not len(small := np.flatnonzero((np.abs(matrix.data) <= size) & (matrix.data != 0))):
         return programme
     row, column = np.searchsorted(matrix.indptr, small, "right") - 1, matrix.indices[small]
     terms = np.sort(matrix.data[small] * np.array([programme.lower[column], programme.upper[column]]), axis=0)
@@ -100,6 +101,7 @@ def _run(solver: highspy.Highs) -> None:
 def solve_linear(programme: Programme, time_limit_s: float) -> LinearSolution | None:
     """The optimum, or None if there is none or HiGHS did not reach it. None proves nothing."""
     solver = _load(programme, time_limit_s)
+    _set(solver, simplex_dual_edge_weight_strategy=DEVEX)
     _run(solver)
     if solver.getModelStatus() != Status.kOptimal:
         return None
@@ -150,7 +152,7 @@ def solve_integer(
             return IntegerSolutions([solution.x], dual_bound(programme, solution.duals)[0], finished=True)
         proved = proves_infeasible(programme, time_limit_s)
         return IntegerSolutions([], np.inf if proved else -np.inf, finished=proved)
-    deadline, cutoff = time.monotonic() + time_limit_s, enough if light and start is None else np.inf
+    deadline = time.monotonic() + time_limit_s
 
     def search(scale: float, start: Floats | None) -> IntegerSolutions:
         solver = _load(programme._replace(cost=scale * programme.cost), deadline - time.monotonic(), integer)
@@ -159,13 +161,13 @@ def solve_integer(
         for heuristic in ("feasibility_jump", "rins", "rens", "root_reduced_cost"):
             _set(solver, **{f"mip_heuristic_run_{heuristic}": False})
         if light:
-            _set(solver, **_LIGHT, objective_bound=float(scale * cutoff))
+            _set(solver, **_LIGHT)
         if max_nodes is not None:
             _set(solver, mip_max_nodes=max_nodes)
         if start is not None:
             solver.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         found = _branch(solver, interrupted, scale * enough)
-        return found._replace(bound=min(found.bound / scale, cutoff))
+        return found._replace(bound=found.bound / scale)
 
     found = search(1.0, start)
     if not 0 < abs(found.bound) < SMALL:
@@ -187,7 +189,7 @@ def _branch(solver: highspy.Highs, interrupted: Callable[[], bool], enough: floa
         solver.clearSolver()
         _run(solver)
     status, info = solver.getModelStatus(), solver.getInfo()
-    if status in (Status.kInfeasible, Status.kObjectiveBound):
+    if status == Status.kInfeasible:
         return IntegerSolutions([], np.inf, finished=True)
     if status != Status.kOptimal and status not in _STOPPED:
         if interrupted():  # HiGHS turns an exception in the callback, such as a second Ctrl-C, into an error status

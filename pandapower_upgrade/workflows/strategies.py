@@ -15,7 +15,7 @@ from pandapower_upgrade.heuristics.tangents import FollowTangents
 from pandapower_upgrade.proofs.branching import Branch
 from pandapower_upgrade.proofs.by_parts import BoundByParts
 from pandapower_upgrade.proofs.enumeration import Enumerate, EnumerateWhereCutsMiss
-from pandapower_upgrade.proofs.loops.kirchhoff import StateLoops
+from pandapower_upgrade.proofs.loops.step import StateLoops
 from pandapower_upgrade.proofs.master import ExcludeFailures, RoundLinearMaster, SolveMaster, Tighten
 from pandapower_upgrade.proofs.radial.cuts import RadialCuts
 from pandapower_upgrade.proofs.radial.labels.step import SweepLabels

@@ -188,13 +188,16 @@ def test_kirchhoffs_laws_keep_a_plan_that_takes_the_whole_budget_and_all_limits(
     search, cost = search_on(problem.build()), judge.cost(problem, chosen)
     master, reference = search.master, as_mask(problem, chosen[:-1])
     kirchhoff = Kirchhoff(search.goal.policy, master)
-    kirchhoff.follow(search.goal.study.cases, reference, cost)
+    kirchhoff.add(search.goal.study.cases.tolist(), reference)
+    kirchhoff.narrow(cost)
     assert master.blocks
-    kirchhoff.probe(reference, cost + 0.1)
-    x = master.choices.vector(as_mask(problem, chosen))
-    assert master.choices.allowed[x > 0].all()
-    assert master.relax(x > 0).bound == pytest.approx(cost, abs=1e-6)
-    assert kirchhoff.within(cost + 0.1, reference, np.zeros(len(x), dtype=bool), 100)[0] <= cost + 1e-6
+    x, part = master.choices.vector(as_mask(problem, chosen)), kirchhoff.without(())
+    part.move_to(as_mask(problem, [chosen[0] - 1] if chosen[0] else [3]))  # the boxes come along to another reference
+    part.narrow(cost)
+    for own in (master, part.master):
+        assert own.choices.allowed[x > 0].all()
+        assert own.relax(x > 0).bound == pytest.approx(cost, abs=1e-6)
+    assert part.solve(cost + 0.1, 100)[0] <= cost + 1e-6
 
 
 @pytest.fixture(scope="module")
@@ -248,7 +251,9 @@ def test_kirchhoffs_laws_keep_a_plan_with_a_needless_measure():
     problem.net.line.loc[1:, "max_loading_percent"] = 200.0
     problem.options[1] = (20, problem.options[1][1])
     search, chosen = search_on(problem.build()), as_mask(problem, [0, 1])
-    Kirchhoff(search.goal.policy, search.master).follow(search.goal.study.cases, chosen, judge.cost(problem, [0, 1]))
+    kirchhoff = Kirchhoff(search.goal.policy, search.master)
+    kirchhoff.add(search.goal.study.cases.tolist(), chosen)
+    kirchhoff.narrow(judge.cost(problem, [0, 1]))
     assert search.master.relax().bound > 0
     assert search.master.choices.allowed[search.master.choices.vector(chosen) > 0].all()
 

@@ -1,6 +1,7 @@
 """`plan` on meshed nets, with new lines and N-1, against brute force."""
 
 import copy
+import itertools
 from dataclasses import replace
 
 import judge
@@ -14,7 +15,10 @@ from searches import WITHOUT_ENUMERATION, search_on
 
 from pandapower_upgrade.proofs.central import Central
 from pandapower_upgrade.proofs.conic import ConicCuts
+from pandapower_upgrade.proofs.loops import step
 from pandapower_upgrade.proofs.loops.kirchhoff import Kirchhoff
+from pandapower_upgrade.proofs.loops.model import Loops
+from pandapower_upgrade.proofs.master import ExcludeFailures
 from pandapower_upgrade.solvers.conic import Solver
 
 METHODS = [{}, {"method": "benders"}, {"method": "central"}, {"method": "benders", "relaxation": "sdp"}]
@@ -214,12 +218,16 @@ def test_kirchhoffs_laws_keep_every_plan_that_works_within_the_budget(seed):
     study, master = search.goal.study, search.master
     chosen, reference = (np.isin(np.arange(len(study.options)), options) for options in (chosen, reference))
     kirchhoff, budget = Kirchhoff(search.goal.policy, master), study.options.cost @ chosen + 0.5
-    kirchhoff.follow(study.cases, reference, budget)
+    kirchhoff.add(study.cases.tolist(), reference)
+    kirchhoff.narrow(budget)
     assert len(master.blocks) == 2
-    kirchhoff.probe(chosen & (rng.random(len(chosen)) < 0.7), budget)
     x = master.choices.vector(chosen)
-    assert master.choices.allowed[x > 0].all()
-    assert master.relax(x > 0).bound == pytest.approx(budget - 0.5, abs=1e-6)
+    part = kirchhoff.without(np.flatnonzero((x == 0) & (rng.random(len(x)) < 0.3)))
+    part.move_to(chosen & (rng.random(len(chosen)) < 0.7))
+    part.narrow(budget)
+    for own in (master, part.master):
+        assert own.choices.allowed[x > 0].all()
+        assert own.relax(x > 0).bound == pytest.approx(budget - 0.5, abs=1e-6)
 
 
 @pytest.mark.seeds(2)
@@ -229,3 +237,31 @@ def test_plan_with_kirchhoffs_laws_equals_brute_force(seed):
             in_need_of_a_plan(with_fixed_injections(seed), seed), tuning=WITHOUT_ENUMERATION
         )
     assert plan.cost > 0 and "Kirchhoff's laws" in reached
+
+
+@pytest.mark.parametrize(("seed", "slack"), [(0, 0), (1, 0), (2, 0), (0, 0.3), (2, 0.3)])
+def test_branching_on_corridors_finds_the_cheapest_plan_by_itself(seed, slack, monkeypatch):
+    """It starts from the dearest plan, and no heuristic helps. So a region that is lost or overrated shows.
+
+    With slack, failing selections slip through the rows, and regions are split by cost. It then starts from the
+    second-best plan, so that the best lies in a dear part.
+    """
+    rest = Loops.rest
+    monkeypatch.setattr(Loops, "rest", lambda self: rest(self) + np.array([-slack, slack]))
+    net, rng = pp.create_empty_network(), np.random.default_rng(seed)
+    pp.create_buses(net, 7, 110)
+    pp.create_ext_grid(net, 0)
+    starts, ends = [0, 0, 0, 1, 2, 1, 2, 3, 4, 5], [1, 2, 3, 2, 3, 4, 5, 6, 5, 6]
+    pp.create_lines(net, starts, ends, rng.uniform(5, 30, 10), "94-AL1/15-ST1A 110.0")
+    pp.create_loads(net, range(1, 7), rng.uniform(30, 55, 6), 5)
+    pp.upgrade.create_options(net, "line", net.line.index, net.line.length_km, parallel=2)
+    search = search_on(net)
+    goal, masks = search.goal, np.array(list(itertools.product([False, True], repeat=10)))
+    plans = sorted((mask for mask in masks if goal.judge(mask).ok), key=goal.investment)
+    assert goal.investment(plans[0]) < goal.investment(plans[-1])
+    goal.test(plans[1 if slack else -1])
+    monkeypatch.setattr(step, "STALE", 1e-9)
+    search.run([ExcludeFailures(search), step.StateLoops(search)])
+    assert goal.best_cost == pytest.approx(goal.investment(plans[0]))
+    assert search.progress.lower == pytest.approx(goal.best_cost, rel=1e-6)
+    assert search.tally["StateLoops"]["rounds"] > 2

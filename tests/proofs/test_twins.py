@@ -8,7 +8,7 @@ import pytest
 from nets import empty_net
 from searches import WITHOUT_ENUMERATION, search_on
 
-from pandapower_upgrade.proofs.loops.kirchhoff import StateLoops
+from pandapower_upgrade.proofs.loops.step import StateLoops
 from pandapower_upgrade.workflows.planner import plan_with
 from pandapower_upgrade.workflows.settings import Settings
 

@@ -9,6 +9,7 @@ Parallel branches count as one, which is described by its drop u = V_to − k·V
 
 from __future__ import annotations
 
+import copy
 from collections import defaultdict
 
 import numpy as np
@@ -21,6 +22,7 @@ from pandapower_upgrade.grid.variant import Variant
 from pandapower_upgrade.proofs.corridors import Corridors
 
 MAX_STATES = 2_500  # of the branches of all cases together; beyond that the master is too slow to help
+ROUNDING = 1e-12
 WAYS = (1, 1j)  # along a branch's reference drop, and across it
 
 
@@ -52,6 +54,14 @@ def find_corridors(study: Study, variant: Variant) -> Corridors | None:
 def as_real(matrix: sparse.spmatrix) -> sparse.csr_matrix:
     """A complex matrix as one that acts on real parts stacked above imaginary parts."""
     return sparse.bmat([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], format="csr")
+
+
+def _turned(box: Floats, factor: np.ndarray) -> Floats:
+    """A box around the points of each box times its factor."""
+    centre, half = box.mean(axis=2), np.abs(np.diff(box)[..., 0]) / 2
+    centre, (a, b) = (centre[0] + 1j * centre[1]) * factor, np.abs([factor.real, factor.imag])
+    half = np.array([a * half[0] + b * half[1], b * half[0] + a * half[1]]) + ROUNDING
+    return np.array([centre.real, centre.imag])[:, :, None] + half[:, :, None] * [-1, 1]
 
 
 class Loops:
@@ -99,6 +109,19 @@ class Loops:
         self.u = np.tile([-1e3, 1e3], (2, count, 1))
         for _ in range(2):
             self._limit_by_paths()
+
+    def copy(self) -> Loops:
+        """With boxes of its own."""
+        other = copy.copy(self)
+        other.d, other.u = self.d.copy(), self.u.copy()
+        return other
+
+    def inherit(self, other: Loops) -> None:
+        """Narrow the boxes to those of the same case around another reference."""
+        shift = other.v0 / self.v0
+        d = _turned(other.d, shift) + np.array([shift.real - 1, shift.imag])[:, :, None]
+        for own, given in ((self.d, d * self.free[:, None]), (self.u, _turned(other.u, other.axis / self.axis))):
+            own[..., 0], own[..., 1] = np.maximum(own[..., 0], given[..., 0]), np.minimum(own[..., 1], given[..., 1])
 
     def reach(self) -> Floats:
         """The most that |d| can be."""

@@ -8,9 +8,11 @@ from scipy import sparse
 from pandapower_upgrade.arrays import Bools, Floats, Ints
 from pandapower_upgrade.proofs.loops.model import Loops, as_real
 from pandapower_upgrade.search.rows import Block
+from pandapower_upgrade.solvers import highs
 
 TANGENTS_RAD = (0.13, -0.13, 0.35, -0.35)  # to the limit of a current, on top of its box
 ROUNDING = 1e-7
+FAINT = 1e-6  # smaller coefficients move to the sides of their rows; they can stall the simplex method
 Rows = tuple[list, Bools, Floats, Floats]  # a part for each kind of variable, the rows to keep, and their bounds
 
 
@@ -37,14 +39,10 @@ def block(loops: Loops, columns: Ints, width: int) -> Block:
     box = np.concatenate(
         [part.reshape(-1, 2) for part in (drops, np.sort(loops.d), loops.rest() * (loops.current != 0)[:, None])]
     )
-    return Block(
-        matrix[:, :width],
-        matrix[:, width:],
-        np.concatenate(lower) / size,
-        np.concatenate(upper) / size,
-        box[:, 0],
-        box[:, 1],
-    )
+    sides = np.concatenate(lower) / size, np.concatenate(upper) / size
+    ends = np.append(np.zeros(width), box[:, 0]), np.append(np.ones(width), box[:, 1])
+    stated = highs.without_negligible(highs.Programme(0 * ends[0], matrix, *sides, *ends), size=FAINT)
+    return Block(stated.matrix[:, :width], stated.matrix[:, width:], stated.row_lower, stated.row_upper, *box.T)
 
 
 def _current_law(loops: Loops, weights: sparse.csr_matrix, scale: Floats) -> Rows:
