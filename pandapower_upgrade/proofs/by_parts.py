@@ -23,6 +23,7 @@ WORTH_A_BRANCH = 0.3  # the share of a node's gap that the width of a signal's r
 NARROW = 1e-4  # of a plan's cost
 MAX_BOOST = 6.0
 PATIENCE, HEADWAY = 10, 0.95  # if that many turns leave more of the gap, the whole master gets one
+LARGE = 2_000  # columns; a smaller master gets its turn sooner
 
 
 class Region(NamedTuple):
@@ -69,7 +70,8 @@ class BoundByParts(Step):
 
     def _makes_headway(self) -> bool:
         self._gaps.append(self.progress.upper - self.progress.lower)
-        if len(self._gaps) > PATIENCE and not self._gaps[-1] < HEADWAY * self._gaps[-1 - PATIENCE]:
+        patience = PATIENCE if self.choices.allowed.sum() > LARGE else PATIENCE // 3
+        if len(self._gaps) > patience and not self._gaps[-1] < HEADWAY * self._gaps[-1 - patience]:
             self._gaps.clear()
         return bool(self._gaps)
 

@@ -105,7 +105,7 @@ class Tighten(Step):
 
 
 class SolveMaster(Step):
-    """The master as an integer programme. The limit on its nodes doubles whenever it is reached."""
+    """The master as an integer programme. The limit on its nodes grows whenever it is reached."""
 
     def __init__(self, search: Search, max_nodes: int | None = None) -> None:
         super().__init__(search)
@@ -120,7 +120,7 @@ class SolveMaster(Step):
         self.progress.report(lower=bound)
         cheapest = goal.investment(found[0]) if found else goal.best_cost
         if self._max_nodes and bound < cheapest * (1 - max(gap, 1e-9)):
-            self._max_nodes, self.master.is_hard = 2 * self._max_nodes, True
+            self._max_nodes, self.master.is_hard = 4 * self._max_nodes, True
         elif not found:
             return None
         if found and goal.tried.get(key(found[0])) is False:  # it slips through the cuts by a tolerance

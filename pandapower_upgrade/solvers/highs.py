@@ -24,6 +24,8 @@ _LIGHT = {
     "mip_allow_cut_separation_at_nodes": False,
     "mip_allow_restart": False,
     "mip_detect_symmetry": False,
+    "mip_pool_soft_limit": 10,  # propagating a large pool of cuts and conflicts takes most of a node's time
+    "mip_pool_age_limit": 3,
 }
 DEVEX = 1  # on our programmes, steepest edges save fewer iterations than they cost
 MAX_COST = 1e9  # how far costs may be scaled up

@@ -9,6 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from pandapower_upgrade.goals.investment import Investment
+from pandapower_upgrade.heuristics.grafting import GraftParts
 from pandapower_upgrade.heuristics.local_search import LocalSearch
 from pandapower_upgrade.heuristics.simple import TakeSuggestions, TryAsItIs, TryNeighbours
 from pandapower_upgrade.heuristics.tangents import FollowTangents
@@ -49,6 +50,7 @@ def _radial(search: Search, goal: Investment, cuts: RadialCuts) -> list[Step]:
         RoundLinearMaster(search),
         Tighten(search, rests=labels.is_at_work),
         FollowTangents(search, cuts.touch),
+        GraftParts(search),
         labels,
         BoundByParts(search),
         SolveMaster(search, search.tuning.first_nodes),
