@@ -86,6 +86,8 @@ class Tighten(Step):
             split = (relaxed.x > 1e-6) & (relaxed.x < 1 - 1e-6)
             weight = choices.by_site @ (split * cost)
             heavy = choices.by_site.T @ (weight > PROBE_SHARE * (cutoff - relaxed.bound)) > 0
+            if self.master.parts is not None:  # a part's own programme decides the others for less
+                heavy &= self.master.parts == 0
             columns = np.flatnonzero(split & choices.combinations(heavy) & ~probed)[::-1][:PROBES]
             probed[columns], count = True, choices.allowed.sum()
             for column in columns.tolist():
