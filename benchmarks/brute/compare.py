@@ -58,7 +58,7 @@ def _kind(problem: Problem, plan: Any, allowed: list, least: float) -> str:
 def difference_from_pandapower(problem: Problem) -> float:
     """The largest, in p.u., for a random selection and case. Infinite if only pandapower finds a solution."""
     case = problem.pick(problem.cases())
-    tables = problem.in_case(problem.built(problem.pick(problem.selections())), case)
+    tables = problem.in_case(problem.built(problem.pick(problem.selections() or [()])), case)
     try:
         net = problem.reference(tables, case)
     except ppException:

@@ -141,7 +141,7 @@ class Problem:
 
     def draw_limits(self) -> None:
         """Limits that a random selection only just keeps, or only just breaks. That is where a wrong cut shows."""
-        selections = self.selections()
+        selections = self.selections() or [()]
         for _ in range(5):
             tables = self.built(self.pick(selections))
             flows = [flow for case in self.cases() if (flow := self.operate(self.in_case(tables, case), case))]

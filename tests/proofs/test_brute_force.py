@@ -39,6 +39,7 @@ def test_roadmaps_match_brute_force(names):
     [
         pytest.param(359, ["regulation"], "optimal", id="a curve that is not chosen, before a tap's last step"),
         pytest.param(476, ["again", "controllers", "stages"], "infeasible", id="labels that fit only on the way up"),
+        pytest.param(1260, ["parts", "resupply"], "optimal", id="a tie that one selection closes for good"),
     ],
 )
 def test_rare_nets_match_brute_force(seed, names, outcome):

@@ -16,7 +16,7 @@ from pandapower_upgrade.grid.wiring import Switching
 from pandapower_upgrade.proofs.radial.alternative import NONE, Alternative
 from pandapower_upgrade.proofs.radial.demand import first_boxes
 from pandapower_upgrade.proofs.radial.directions import directions
-from pandapower_upgrade.proofs.radial.feeders import LEAF, TOP, Feeders
+from pandapower_upgrade.proofs.radial.feeders import TOP, Feeders
 from pandapower_upgrade.proofs.radial.forester import Forester
 from pandapower_upgrade.proofs.radial.switchings import other_choice, switched_off
 from pandapower_upgrade.search.choices import Choices
@@ -84,11 +84,8 @@ class Recourses:
             if (feeders := self._tree(forester, case, selected, switching)) is None:
                 return None
             trees.append((forester, feeders))
-            if switching is not None and len(feeders.movable):
-                real = feeders.movable[feeders.node[feeders.piece[feeders.movable]] != LEAF]
-                columns = self.choices.columns(feeders.offered)[feeders.origin[real]]
-                x = self.choices.vector(selected)
-                guard = np.union1d(guard, switched_off(feeders.tree.draws[real], feeders.piece[real], columns, x))
+            if switching is not None:
+                guard = np.union1d(guard, switched_off(feeders, selected, self.choices))
         if not trees:
             return None
         alternatives = []

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pandapower_upgrade.arrays import Bools, Floats, Ints
+from pandapower_upgrade.arrays import Bools, Ints
 from pandapower_upgrade.grid.study import Study
+from pandapower_upgrade.proofs.radial.feeders import LEAF, Feeders
 from pandapower_upgrade.proofs.radial.pieces import Combiner
 from pandapower_upgrade.search.choices import Choices
 
@@ -37,7 +38,8 @@ def other_choice(study: Study, case: int, selected: Bools, combiner: Combiner, c
     return columns[[kind != kinds[chosen[piece]] for kind, piece in zip(kinds, offered.piece.tolist(), strict=True)]]
 
 
-def switched_off(draws: Bools, piece: Ints, columns: Ints, x: Floats) -> Ints:
-    """The columns that leave a node dead which the selection x feeds. A switching could then lead through it."""
-    is_fed = np.bincount(piece, draws * x[columns]) > 0
-    return columns[~draws & is_fed[piece]]
+def switched_off(feeders: Feeders, selected: Bools, choices: Choices) -> Ints:
+    """The columns that leave a node dead which the selection feeds. The operator then has other switchings."""
+    columns, draws, piece = choices.columns(feeders.offered)[feeders.origin], feeders.tree.draws, feeders.piece
+    is_fed = (np.bincount(piece, draws * choices.vector(selected)[columns]) > 0) & (feeders.node != LEAF)
+    return columns[~draws & is_fed[piece] & choices.allowed[columns]]
