@@ -112,7 +112,7 @@ class FollowTangents(Step):
 
     def _dive(self, parted: PartedProgramme) -> Linear | None:
         """The linear optimum after the dear choices on the top have been made, each the cheapest way."""
-        linear, lower = parted.relax(), parted.programme.lower
+        linear, lower = parted.relax(proves=False), parted.programme.lower
         while linear is not None and linear.bound < np.inf:
             if not (split := parted.split(linear.x) & parted.heavy(linear.x)).any():
                 return linear
@@ -120,7 +120,7 @@ class FollowTangents(Step):
             for column in np.argsort(-linear.x * split)[: min(split.sum(), TRIALS)].tolist():
                 self.progress.check_time(grace=False)
                 lower[column] = 1
-                trials[column], lower[column] = parted.relax(), 0
+                trials[column], lower[column] = parted.relax(proves=False), 0
             column, linear = min(trials.items(), key=lambda trial: trial[1].bound if trial[1] else np.inf)
             lower[column] = 1
         return None

@@ -32,15 +32,15 @@ class Linear(NamedTuple):
     reduced: Floats
 
 
-def relax(programme: highs.Programme, linked: Bools, time_s: float) -> Linear | None:
-    """None if HiGHS found no optimum, and no proof that there is none."""
+def relax(programme: highs.Programme, linked: Bools, time_s: float, proves: bool = True) -> Linear | None:
+    """None if HiGHS found no optimum, and no proof that there is none. A guess has no need of that proof."""
     none = Linear(programme.lower, np.zeros(0), np.inf, 0 * programme.cost)
     if (programme.lower > programme.upper).any():
         return none
     # The links imply x ≤ 1. Leaving that bound out keeps all reduced costs on one side.
     upper = np.where(linked & (programme.upper == 1), np.inf, programme.upper)
     if (solution := highs.solve_linear(programme._replace(upper=upper), time_s)) is None:
-        return none if highs.proves_infeasible(programme, time_s) else None
+        return none if proves and highs.proves_infeasible(programme, time_s) else None
     side = np.where(solution.duals > 0, programme.row_lower, programme.row_upper)
     duals = np.where(np.isfinite(side), solution.duals, 0)
     return Linear(solution.x, duals, *highs.dual_bound(programme, duals))

@@ -75,8 +75,8 @@ class PartedProgramme:
         owner = np.asarray(influence.argmax(axis=1)).ravel()
         self.owner = np.where(self.states_signal | (influence.getnnz(axis=1) == 0), SHARED, owner)
 
-    def relax(self) -> Linear | None:
-        return relax(self.programme, self.part != SHARED, self.progress.remaining_s)
+    def relax(self, proves: bool = True) -> Linear | None:
+        return relax(self.programme, self.part != SHARED, self.progress.remaining_s, proves)
 
     def heavy(self, x: Floats) -> Bools:
         """The columns of the top's sites that have a dear option, and those of its taps."""
