@@ -73,7 +73,7 @@ def add_plan_arguments(parser: Any) -> None:
     add("--partial", action="store_true", help="if no plan works, choose what leaves the least violation")
     add_policy_argument(parser)
     add("--objective", default="investment", help="investment (default), or total with operating cost")
-    add("--method", default="auto", help="auto (default), benders, central, dc or pwl")
+    add("--method", default="auto", help="auto (default), benders, central, moment, moment-iv, dc or pwl")
     add("--relaxation", default="auto", help="for the bound: soc or sdp (default: auto)")
     add("--segments", type=int, default=6, metavar="COUNT", help="of the method pwl, for each 90 degrees (default: 6)")
     add_search_arguments(parser)
@@ -120,7 +120,7 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_policy_argument(parser: argparse.ArgumentParser) -> None:
-    names = "power_flow (default), controllers, curtailment, opf, or the name of an installed plugin"
+    names = "power_flow (default), controllers, curtailment, opf, soft_opf, none, or the name of an installed plugin"
     parser.add_argument("--policy", default="power_flow", help=f"how the grid is operated: {names}")
 
     def point(text: str) -> tuple[float, float]:

@@ -209,6 +209,11 @@ class _Reader:
         )
         if twice := [std_type for (_, std_type, _), count in counts.items() if count > 1]:
             notes.append(Suspect(f"{name} has several prices for {listing(map(repr, twice))}, and the lowest counts."))
+        single = {item["std_type"]: item["cost_per_km"] for item in lines if not item.get("add_parallel")}
+        doubled = [item for item in lines if item.get("add_parallel") and item["std_type"] in single]
+        if cheap := [item["std_type"] for item in doubled if item["cost_per_km"] <= single[item["std_type"]]]:
+            problem = f"several circuits of {listing(map(repr, cheap))} cost no more than one"
+            notes.append(Suspect(f"In {name}, {problem}. add_parallel does not multiply a price: give that of all."))
         if lines:
             has_trench = any(item["et"] == TRENCH for _, item in self.rows)
             if has_trench and (both := [item["name"] for item in lines if _WITH_TRENCH.search(folded(item["name"]))]):

@@ -27,8 +27,12 @@ def by_scenario(study: Study, acted: Floats | None) -> pd.DataFrame:
         return pd.DataFrame()
     known = ~np.isnan(np.fmax.reduce(acted[:-1], axis=1))
     sites = [site for site, kept in zip(controls_of(study).watched, known, strict=True) if kept]
-    columns = pd.MultiIndex.from_tuples([(et, name, study.net[et].index[row]) for et, row, name in sites], names=LEVELS)
-    values = acted[:-1] if known.all() else acted[:-1][known]
+    labels = pd.DataFrame([(et, name, study.net[et].index[row]) for et, row, name in sites], columns=LEVELS)
+    # pandas warns on a lookup unless the codes are in order. The labels keep the order in which they first come.
+    codes, levels = zip(*(pd.factorize(labels[name]) for name in LEVELS), strict=True)
+    order = np.lexsort(codes[::-1])
+    columns, rows = pd.MultiIndex(levels, [own[order] for own in codes], names=LEVELS), np.flatnonzero(known)[order]
+    values = acted[:-1] if np.array_equal(rows, np.arange(len(known))) else acted[rows]
     index = pd.Index(study.scenarios.names, name="scenario", dtype=object)
     return pd.DataFrame(values.T, index, columns, copy=False)
 

@@ -115,6 +115,12 @@ def test_a_price_that_includes_the_trench_gets_a_note(net, save):
     assert "though the price includes it" in notes_of(net)
 
 
+@pytest.mark.parametrize(("price", "is_suspect"), [(60, True), (110, False)])
+def test_two_circuits_at_the_price_of_one_get_a_note(net, save, price, is_suspect):
+    offered(net, save(f"Bezeichnung;Einheit;Preis;add_parallel\n{CABLE};m;60;0\n{CABLE};m;{price};1"))
+    assert ("add_parallel does not multiply a price" in notes_of(net)) == is_suspect
+
+
 def test_trenches_are_priced_by_area_and_not_for_overhead_lines(net):
     net.bus["zone"], net.line["type"] = ["town", "town", "town", None, None], ["cs", "ol", "cs"]
     rows = [("line", 1, None, 1000), ("trench", None, "Town", 30), ("trench", None, None, 4)]

@@ -54,6 +54,7 @@ def test_random_nets_settle_as_in_pandapower(seed):
     assert controller_agreement.compare(seed)[0] == "equal"
 
 
+@pytest.mark.filterwarnings("error::pandas.errors.PerformanceWarning")
 @pytest.mark.parametrize("holds_a_voltage", [False, True])
 def test_check_gives_positions_and_reactive_power(holds_a_voltage):
     """More scenarios than one vector holds, and each starts from the net's position."""
@@ -74,7 +75,7 @@ def test_check_gives_positions_and_reactive_power(holds_a_voltage):
         pp.runpp(solved, run_control=True, numba=False)
         expected = [solved.trafo.tap_pos[0], solved.res_sgen.q_mvar[0]]
         assert found.set_points.iloc[step].tolist() == pytest.approx(expected, abs=1e-6)
-    taps, tap = found.set_points["trafo", "tap_pos", 0], found.controls.iloc[0]
+    taps, tap = found.set_points["trafo", "tap_pos"][0], found.controls.iloc[0]
     assert (tap["min"], tap["max"], tap.at_end) == (-2, 2, (taps.abs() == 2).sum())
     assert f"at its end in {tap.at_end} scenarios" in repr(found)
     assert f"{-expected[1]:.4g}" in repr(found)
