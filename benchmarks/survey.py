@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 import controllers
+import hosting
 import kernels
 import large
 import measures
@@ -17,6 +18,7 @@ import scaling
 import scenarios
 import second_core
 import simbench
+import transmission
 from grids import cpu_time, markdown, simbench_net
 from monolith import Monolith
 from rules import TOLERANCE, Rules, worst_excess
@@ -108,6 +110,7 @@ def rewrite(name, text):
 
 if __name__ == "__main__":
     tables = {
+        "hosting": hosting.capacities,  # first, since it reports the peak of this process
         "plans": lambda: plans(arguments.scip_time_limit),
         "measures": lambda: measures.table(codes("LV") + codes("MV")),
         "fleet": fleet,
@@ -120,6 +123,7 @@ if __name__ == "__main__":
         "cores": second_core.gains,
         "methods": scenarios.methods,
         "hardest": large.hardest,
+        "transmission": transmission.cases,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables), help="the tables to measure")
