@@ -16,7 +16,7 @@ from pandapower_upgrade.search.loop import Proposal, Search, Step
 
 PATIENCE, HEADWAY = 2, 0.1  # after so many sweeps that close less of a cell's gap, the other steps get turns
 FAR_BEHIND = 2.5  # a cell with so many times the proven gap is better left to the cuts
-LONGEST_REST = 16
+LONGEST_REST, WORTH_A_TURN = 27, 0.03  # a sweep that strikes out this share of the columns ends the long rests
 WORTH_A_SPLIT = 0.1  # of squared voltage, for each share of the cost that the gap may be
 
 
@@ -54,6 +54,7 @@ class SweepLabels(Step):
         if not self.is_at_work():
             self._turns_to_rest -= 1
             return None
+        left = self._left()
         try:
             for number, stage in self._stages.items():
                 if not self._sweep(number, stage):
@@ -64,20 +65,26 @@ class SweepLabels(Step):
             return None
         bound = sum(stage.bound for stage in self._stages.values()) * (1 - 1e-12)
         rewires = any(own.is_rewirable() for stage in self._stages.values() for own in stage.cases)
-        if (is_behind := bound < self.progress.lower) and not rewires:
-            self._turns_to_rest = self._rest = 3 * self._rest
-        elif min(stage.cells[0].stalls for stage in self._stages.values()) >= PATIENCE:
-            self._turns_to_rest = self._rest = min(2 * self._rest, LONGEST_REST)
+        is_behind, gains = bound < self.progress.lower, self._left() < (1 - WORTH_A_TURN) * left
+        is_stalled = min(stage.cells[0].stalls for stage in self._stages.values()) >= PATIENCE
+        if gains and not rewires:
+            self._turns_to_rest = self._rest = 1
+        elif is_stalled or (is_behind and not rewires):
+            self._turns_to_rest = self._rest = min(3 * self._rest, LONGEST_REST)
         elif is_behind or not rewires:
             self._turns_to_rest = 1  # the cuts are about as strong, and where the labels are weak
-        if self._turns_to_rest and self.choices.allowed.sum() + self._cells_closed != self._told:
-            self._told = self.choices.allowed.sum() + self._cells_closed
+        if self._turns_to_rest and self._left() != self._told:
+            self._told = self._left()
             for step in self.search.steps:
                 step.tighten(np.zeros(len(self.choices)), [])
         selected = self.choices.rounded(
             np.pad(self._best, (0, len(self.choices) - len(self._best)), constant_values=0.5)
         )
         return Proposal([selected] if self.goal.is_new(selected) else [], bound)
+
+    def _left(self) -> int:
+        """It falls with each column that is struck out, and with each cell that is closed."""
+        return int(self.choices.allowed.sum()) - self._cells_closed
 
     def is_at_work(self) -> bool:
         try:
@@ -109,7 +116,7 @@ class SweepLabels(Step):
         new_labels = self.tuning.new_labels * min(1 + stalls, 3)
         bound = diagram.sweep(stage.cases, before, cutoff, new_labels, self.tuning.most_arcs)
         del stage.cells[0]
-        self._cells_closed -= bound == np.inf
+        self._cells_closed += bound == np.inf
         if bound < np.inf:
             size, known = len(self.recourses.study.options), (diagram.floors(), diagram.voltages())
             self._best[number * size :][:size] = np.isin(np.arange(size), diagram.cheapest())
