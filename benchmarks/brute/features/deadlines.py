@@ -3,6 +3,7 @@
 import pandapower as pp
 
 import pandapower_upgrade as upgrade
+from brute.features.stages import MOST_OPTIONS
 from brute.problem import Option, Problem
 
 
@@ -18,6 +19,7 @@ class Feature(Problem):
 
     def draw_options(self) -> None:
         super().draw_options()
+        del self.options[MOST_OPTIONS - 2 :]  # or the limit on a roadmap's options would drop these two
         self.renewal = len(self.options)
         self.options += [Renewal(self.price(), []), Option(self.price(), [("line", 0, self.level.thick)])]
 
