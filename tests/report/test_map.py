@@ -158,5 +158,7 @@ def test_five_thousand_buses_on_a_phone(visit, tmp_path):
     assert np.ptp(line[:, 1]) > 40  # one line of 5,000, large enough for a finger
     expect(popup).to_be_in_viewport(ratio=1)
     page.get_by_role("button", name="Close popup").tap()
+    expect(page.locator(".leaflet-popup")).to_have_count(0)
+    line = box_of(page, GREEN)  # the map may have moved to make room for the popup
     page.touchscreen.tap(*line.mean(axis=0) + np.array([0, np.ptp(line[:, 1])]))
     expect(popup).to_contain_text("line 1239")

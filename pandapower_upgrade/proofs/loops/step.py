@@ -20,7 +20,7 @@ CHEAPER = 0.4  # the share of a region's range of cost that is searched apart
 STALE = 0.9  # all starts again, around the best plan, once that costs less than this share of what it did
 
 
-class Region(NamedTuple):
+class PlanSet(NamedTuple):
     """The plans in which some corridors have only some of their states, and whose cost lies in a range."""
 
     bound: float
@@ -40,7 +40,7 @@ class StateLoops(Step):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
         self.kirchhoff, self._worst_cases = Kirchhoff(self.goal.policy, self.master), list[int]()
-        self._open, self._numbers = list[Region](), count()
+        self._open, self._numbers = list[PlanSet](), count()
         self._began_at, self._floor = np.inf, np.inf  # the best plan's cost then; the least bound of a solved region
 
     def applies(self) -> bool:
@@ -79,13 +79,13 @@ class StateLoops(Step):
         self.kirchhoff.move_to(best)
         if self.kirchhoff.add(self._worst_cases, best) or self.kirchhoff.loops:
             bound = max(self.kirchhoff.narrow(cutoff), self.progress.lower)
-            self._push(Region(min(bound, cutoff), 0, self.kirchhoff.without(()), narrowed_at=cutoff))
+            self._push(PlanSet(min(bound, cutoff), 0, self.kirchhoff.without(()), narrowed_at=cutoff))
 
-    def _push(self, region: Region) -> None:
+    def _push(self, region: PlanSet) -> None:
         if region.bound < region.ceiling:
             heapq.heappush(self._open, region._replace(number=next(self._numbers)))
 
-    def _visit(self, region: Region, best: Bools, budget: float) -> list[Bools]:
+    def _visit(self, region: PlanSet, best: Bools, budget: float) -> list[Bools]:
         """Narrow it, or split it, or solve it. Gives the selections that its rows allow, cheapest first."""
         rows = region.rows
         if region.is_loose and region.bound < (1 - WIDE_GAP) * budget:  # a smaller budget gives narrower boxes
@@ -102,7 +102,7 @@ class StateLoops(Step):
             self._split(region, halves)
         return []
 
-    def _solve(self, region: Region, budget: float, halves: Sequence[Ints]) -> list[Bools]:
+    def _solve(self, region: PlanSet, budget: float, halves: Sequence[Ints]) -> list[Bools]:
         rows = region.rows
         bound, found = rows.solve(budget, region.max_nodes)
         region = region._replace(bound=max(bound, region.bound))
@@ -122,7 +122,7 @@ class StateLoops(Step):
                 self._split(region, _halves(rows, 0.9 * self.choices.vector(found[0])) or halves)
         return found
 
-    def _split(self, region: Region, halves: Sequence[Ints]) -> None:
+    def _split(self, region: PlanSet, halves: Sequence[Ints]) -> None:
         for banned in halves or [np.zeros(0, dtype=np.int64)]:
             self._push(region._replace(rows=region.rows.without(banned), narrowed_at=np.inf, is_loose=False))
 
